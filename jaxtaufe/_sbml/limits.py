@@ -21,6 +21,10 @@ def too_deep(what: str) -> JaxtaufeError:
     )
 
 
+def too_wide(what: str) -> JaxtaufeError:
+    return JaxtaufeError(f"{what} has more than {MOST_OPERANDS} operands, which is the limit.")
+
+
 def too_large() -> JaxtaufeError:
     return JaxtaufeError(
         f"The formula has more than {LARGEST_FORMULA} operations once its functions and rules are "

@@ -1,5 +1,6 @@
 """What each identifier of an SBML model stands for, in terms of counts and parameters."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -136,7 +137,9 @@ class Symbols:
                 f"The stoichiometry of {species!r} can vary, which is not supported. Give it as a "
                 "whole number."
             )
-        return reference.getStoichiometry() if formula is None else float(evaluate(formula, {}))
+        if formula is None:
+            return reference.getStoichiometry() / (reference.getDenominator() or math.nan)
+        return float(evaluate(formula, {}))
 
     def is_placeholder(self, key: str) -> bool:
         """Whether it is the compartment that Antimony makes up for a model that has none."""
@@ -197,14 +200,14 @@ class Symbols:
         found = {}
         settable = {*self.species, *self.parameters, *self.compartments, *self._references}
         for element in elements:
-            key = target(element)
+            key, is_rule = target(element), element.getElementName().endswith("Rule")
             with self.within(f"<{element.getElementName()}>", element):
-                if element.getElementName() == "algebraicRule":
+                if is_rule and element.isAlgebraic():
                     raise JaxtaufeError(
                         "An algebraic rule is not supported. Solve it for one variable, and write "
                         "that as an assignment rule."
                     )
-                if element.getElementName() == "rateRule":
+                if is_rule and element.isRate():
                     raise JaxtaufeError(
                         f"The rate rule for {key!r} is not supported, since counts move in jumps. "
                         "Write it as reactions, or as an assignment rule in time."

@@ -19,13 +19,13 @@ UNITS_REMEDY = (
 
 def molecules_per_unit(model: Any, species: Any) -> float:
     unit = species.getSubstanceUnits() or model.getSubstanceUnits()
-    if not unit and model.getLevel() == 2:
+    if not unit and model.getLevel() < 3:
         unit = "substance"
     definition = model.getUnitDefinition(unit)
     if definition is not None:
         return _defined(definition)
-    if unit == "substance" and model.getLevel() == 2:
-        # Level 2 implies moles. Whole moles would be absurd, so whole numbers are molecules.
+    if unit == "substance" and model.getLevel() < 3:
+        # Levels 1 and 2 imply moles. Whole moles would be absurd, so whole numbers are molecules.
         return AVOGADRO if any(map(_looks_like_moles, model.getListOfSpecies())) else 1.0
     return _of_kind(unit) if unit else 1.0
 

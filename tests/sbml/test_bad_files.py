@@ -54,7 +54,12 @@ def test_odd_notes_do_no_harm(load):
         ("// only a comment", ".ant", "no reactions"),
         (SBML[: SBML.index("<listOfReactions") + 5], ".xml", r"line 15, so the file is cut short"),
         (SBML.replace("</listOfSpecies>", "</list>"), ".xml", "well-formed XML at line 11"),
-        (SBML.replace(' reversible="false"', ""), ".xml", "not valid SBML at line 16.*reversible"),
+        (
+            SBML.replace('ible="false"', 'ible="no"'),
+            ".xml",
+            "not valid SBML at line 16.*reversible",
+        ),
+        (SBML.replace(' species="B"', ""), ".xml", "not valid SBML.*'species' is missing"),
         (SBML.replace("<ci> k </ci>", "<ci> K </ci>"), ".xml", "'J' at line 16.*Did you mean 'k'"),
         (SBML.replace('id="k"', 'id="A"'), ".xml", "'A' is used twice"),
         (SBML.replace('species="B"', 'species="C"'), ".xml", "'C', which the model does not"),
@@ -105,12 +110,11 @@ def test_what_is_not_supported_is_refused_by_name(load, text, message):
         load(sbml(text), ".xml")
 
 
-def test_fast_reactions_conversion_factors_and_level_1_are_refused(load):
+def test_fast_reactions_conversion_factors_and_masses_are_refused(load):
     cases = {
         "marked `fast`": sbml(ANTIMONY, lambda model: model.getReaction(0).setFast(True), (3, 1)),
         "conversion factor": sbml(ANTIMONY, lambda model: model.setConversionFactor("k")),
         "'gram'": sbml(ANTIMONY, lambda model: model.setSubstanceUnits("gram")),
-        "Level 1": SBML.replace('level="3"', 'level="1"'),
     }
     for message, text in cases.items():
         with pytest.raises(jt.JaxtaufeError, match=message):
