@@ -15,7 +15,7 @@ LAYERS = [
     {"_methods"},
     {"_ensemble"},
     {"_statistics", "stats", "_gradients", "_master"},
-    {"_results", "_io", "_sbml", "_plotting"},
+    {"_results", "_io", "_sbml", "_bionetgen", "_plotting"},
     {"_simulate", "_summarize", "_first_passage", "_gradients.sensitivity"},
     {"_check", "_plotting.verdict", "_fitting", "_io.repeat"},
     {"_reproduce"},
