@@ -36,6 +36,7 @@ def check(
     settings: Sequence[str],
     environment: str | None,
     fluctuate: Sequence[str],
+    system_size: float | None,
     method: str | None,
     dt: float | None,
     accuracy: float | None,
@@ -58,7 +59,7 @@ def check(
     from .._check.check import check as check_setting
 
     verdict = check_setting(
-        shared.chosen_model(source, settings, environment, fluctuate),
+        shared.chosen_model(source, settings, environment, fluctuate, system_size),
         shared.chosen_t_end(source, t_end),
         # Here the accuracy also judges a given step, so the two go together.
         method=shared.chosen_method(method, None, accuracy, options),

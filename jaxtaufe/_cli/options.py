@@ -57,7 +57,7 @@ def _together(*decorators: _Decorator) -> _Decorator:
     return decorate
 
 
-# These give `source`, `settings`, `environment` and `fluctuate`, for `chosen_model`.
+# These give `source`, `settings`, `environment`, `fluctuate` and `system_size`, for `chosen_model`.
 model_options = _together(
     click.argument("source", metavar="MODEL"),
     click.option(
@@ -78,6 +78,11 @@ model_options = _together(
         metavar="NAME:v=…,lam=…",
         help="Let a parameter fluctuate about its value, as an Ornstein–Uhlenbeck process with "
         "standard deviation v and rate of relaxation lam. Repeat it for several.",
+    ),
+    click.option(
+        "--system-size",
+        type=PositiveNumber(),
+        help="For a file in concentrations or moles: the molecules in one unit of its amounts.",
     ),
 )
 
@@ -116,14 +121,18 @@ seed_option = click.option(
 
 
 def chosen_model(
-    source: str, settings: Sequence[str], environment: str | None, fluctuate: Sequence[str] = ()
+    source: str,
+    settings: Sequence[str],
+    environment: str | None,
+    fluctuate: Sequence[str] = (),
+    system_size: float | None = None,
 ) -> "Model":
     from .._io.load import load
     from .._model.model import with_values
 
     values, noisy = _assignments("--set", settings), dict(map(_fluctuation, fluctuate))
     species = environment if environment in (None, "auto") else names_in(environment)
-    model = load(source)
+    model = load(source, system_size=system_size)
     # Values come first, so that "auto" judges the speeds that will run.
     known = [name for name in values if name in model.parameters or name in model.species]
     model = with_values(model, {name: values.pop(name) for name in known})

@@ -90,6 +90,7 @@ def run(
     settings: Sequence[str],
     environment: str | None,
     fluctuate: Sequence[str],
+    system_size: float | None,
     method: str | None,
     dt: float | None,
     accuracy: float | None,
@@ -109,7 +110,8 @@ def run(
 ) -> None:
     """Simulate an ensemble, and print a summary.
 
-    MODEL is a built-in name (see `jaxtaufe models`), or a Python, SBML or Antimony file.
+    MODEL is a built-in name (see `jaxtaufe models`), or a Python, SBML, Antimony or BioNetGen
+    (.net) file.
     """
     keeps_paths = _check_destinations(outputs, plot)
     if record_environment and not keeps_paths:
@@ -121,7 +123,7 @@ def run(
     from .._results.course import headline
 
     stepper = shared.chosen_method(method, dt, accuracy, options)
-    model = shared.chosen_model(source, settings, environment, fluctuate)
+    model = shared.chosen_model(source, settings, environment, fluctuate, system_size)
     names = _checked_names(model, species)
     times = np.linspace(0, shared.chosen_t_end(source, t_end), points)
     job = {"replicas": replicas, "seed": seed, "method": stepper, "dt": dt, "dtype": dtype}

@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from .._arguments import positive_number
 from .._builtins import T_END
 from .._errors import JaxtaufeError, unknown_name
 from .._lifting.changes import replay, with_environment
@@ -17,7 +18,9 @@ from .._results.fingerprint import fingerprint
 from .paths import PathLike, as_path, reading
 from .python_model import decode_python, execute_model
 
-_SBML_SUFFIXES = (".xml", ".sbml", ".ant", ".antimony", ".txt")
+# The formats that are read and not executed, as an origin names them.
+_FORMATS = dict.fromkeys((".xml", ".sbml", ".ant", ".antimony", ".txt"), "sbml")
+_FORMATS[".net"] = "bionetgen"
 _MOST_REMEMBERED = 32
 
 # The last model from each path, whose compiled code can serve again.
@@ -29,20 +32,27 @@ def load(
     environment: str | Sequence[str] | None = None,
     *,
     fluctuate: Mapping[str, Mapping[str, float]] | None = None,
+    system_size: float | None = None,
 ) -> Model:
     """A built-in model by its name, or the model in a file.
 
     Args:
-        source: A name such as "bimodal-switch", or the path of a Python (.py), SBML (.xml, .sbml)
-            or Antimony (.ant, .txt) file. A Python file is executed, as `import` would do. It may
-            also be a `Model`, to apply the other options to.
+        source: A name such as "bimodal-switch", or the path of a Python (.py), SBML (.xml, .sbml),
+            Antimony (.ant, .txt) or BioNetGen (.net) file. A Python file is executed, as `import`
+            would do. It may also be a `Model`, to apply `environment` and `fluctuate` to.
         environment: Species to lift out as a fast environment, such as the states of a promoter.
             "auto" chooses them, and prints why. A species that they bind then counts its total.
         fluctuate: Parameters that follow an Ornstein–Uhlenbeck process about their values, each
             with a standard deviation and a rate of relaxation: `{"k": {"v": 0.2, "lam": 100}}`.
             These become the parameters `k_v` and `k_lam`.
+        system_size: For a file in concentrations or moles, the number of molecules in one unit of
+            its amounts. Counts are rounded, and the mean approaches the file's rate equations as
+            the size grows.
     """
-    model = source if isinstance(source, Model) else _as_written(source)
+    size = _checked_size(system_size)
+    if isinstance(source, Model):
+        _refuse_size(size, "a model that is already built")
+    model = source if isinstance(source, Model) else _as_written(source, size)
     return with_environment(model, environment, fluctuate)
 
 
@@ -51,12 +61,25 @@ def rebuild(origin: Mapping[str, Any], *, execute: bool) -> Model:
     return replay(_rebuild_as_written(origin, execute), origin)
 
 
-def _as_written(source: Any) -> Model:
+def _checked_size(size: Any) -> float | None:
+    return None if size is None else positive_number("system_size", size)
+
+
+def _refuse_size(size: float | None, what: str) -> None:
+    if size is not None:
+        raise JaxtaufeError(
+            f"A system size cannot scale {what}, whose amounts are molecules. Leave it out: it is "
+            "for the path of an SBML, Antimony or BioNetGen file."
+        )
+
+
+def _as_written(source: Any, size: float | None) -> Model:
     if not isinstance(source, str | os.PathLike):
         raise JaxtaufeError(
             f"Expected a built-in model's name or a file's path, not a {type(source).__name__}."
         )
     if isinstance(source, str) and source in T_END:
+        _refuse_size(size, "a built-in model")
         return _built_in(source)
     path = as_path(source)
     if not path.suffix and len(path.parts) == 1 and not os.path.exists(path):
@@ -64,7 +87,7 @@ def _as_written(source: Any) -> Model:
             f"{unknown_name('model', os.fspath(source), T_END)} Or give the path of a model file."
         )
     with reading(source) as file:
-        return _reuse_network(file.resolve(), _read(file))
+        return _reuse_network(file.resolve(), _read(file, size))
 
 
 def _rebuild_as_written(origin: Mapping[str, Any], execute: bool) -> Model:
@@ -84,7 +107,7 @@ def _rebuild_as_written(origin: Mapping[str, Any], execute: bool) -> Model:
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, name)
         file.write_bytes(origin["text"].encode(origin["encoding"]))
-        return _from_sbml(file)
+        return _from_text(file, origin["format"], _checked_size(origin.get("system_size")))
 
 
 @functools.cache
@@ -93,16 +116,17 @@ def _built_in(name: str) -> Model:
     return _with_origin(module.model, {"format": "built-in", "name": name})
 
 
-def _read(file: Path) -> Model:
+def _read(file: Path, size: float | None) -> Model:
     suffix = file.suffix.lower()
     if suffix == ".py":
+        _refuse_size(size, "a Python model")
         return _from_python(decode_python(file.read_bytes(), file), file)
-    if suffix in _SBML_SUFFIXES:
-        return _from_sbml(file)
+    if suffix in _FORMATS:
+        return _from_text(file, _FORMATS[suffix], size)
     hint = " `open_result` reads saved results." if suffix == ".nc" else ""
     raise JaxtaufeError(
         f"Cannot tell from its name what kind of model {str(file)!r} holds. A model file ends with "
-        f"one of: .py, {', '.join(_SBML_SUFFIXES)}.{hint}"
+        f"one of: .py, {', '.join(_FORMATS)}.{hint}"
     )
 
 
@@ -111,14 +135,23 @@ def _from_python(text: str, file: Path) -> Model:
     return _with_origin(execute_model(text, file), origin)
 
 
-def _from_sbml(file: Path) -> Model:
+def _from_text(file: Path, kind: str, size: float | None) -> Model:
+    from .._bionetgen.read import read_net
     from .._sbml.read import read_model
 
-    model, data = read_model(file), file.read_bytes()
+    model, data = (read_net if kind == "bionetgen" else read_model)(file, size), file.read_bytes()
     encoding = _lossless_encoding(data)
-    text = data.decode(encoding)
-    origin = {"format": "sbml", "name": file.name, "text": text, "encoding": encoding}
-    return _with_origin(model, origin)
+    origin = {
+        "format": kind,
+        "name": file.name,
+        "text": data.decode(encoding),
+        "encoding": encoding,
+    }
+    if size is None:
+        return _with_origin(model, origin)
+    description = f"{model.description} (system size {size:.9g})".strip()
+    model = _on_network(model, dataclasses.replace(model._network, description=description))
+    return _with_origin(model, {**origin, "system_size": size})
 
 
 def _lossless_encoding(data: bytes) -> str:

@@ -211,8 +211,8 @@ def _look(model: Model, queue: _Queue, t: Array, checks: Checks) -> _Queue:
         due.append(rises | (queue.due[i] if event.persistent else queue.due[i] & holds[i]))
         if i in kept:
             kept[i] = {
-                name: jnp.where(rises, formula(values), kept[i][name])
-                for name, formula in event.assignments.items()
+                name: jnp.where(rises, event.early_value(name, values), kept[i][name])
+                for name in event.assignments
             }
     return _Queue(standing._replace(holds=holds), tuple(due), kept)
 
@@ -225,8 +225,9 @@ def _fire_next(model: Model, queue: _Queue, t: Array, context: Context) -> _Queu
     counts = dict(zip(model.species, standing.counts, strict=True))
     parameters, repeats = dict(standing.parameters), dict(standing.repeats)
     for i, (event, fires) in enumerate(zip(events, chosen, strict=True)):
-        for name, formula in event.assignments.items():
-            value = queue.values[i][name] if i in queue.values else formula(values)
+        for name in event.assignments:
+            early = queue.values[i][name] if i in queue.values else event.early_value(name, values)
+            value = event.final_value(name, early, values)
             _check_value(event, name, value, name in counts, fires, context.checks)
             if name in counts:
                 counts[name] = jnp.where(fires, jnp.rint(value).astype(count_dtype()), counts[name])

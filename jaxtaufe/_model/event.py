@@ -24,6 +24,21 @@ class TimedCondition(NamedTuple):
     """The time of each, and whether it only passes once that time is over."""
 
 
+class Concentration(NamedTuple):
+    """A value to assign, whose size is read when the event fires, however early the rest is."""
+
+    value: Callable[[Any], Any]
+    size: Callable[[Any], Any]
+    is_rounded: bool
+
+    def __call__(self, scope: Any) -> Any:
+        return self.amount(self.value(scope), scope)
+
+    def amount(self, value: Any, scope: Any) -> Any:
+        amount = value * self.size(scope)
+        return jnp.rint(amount) if self.is_rounded else amount
+
+
 @dataclass(frozen=True, eq=False)
 class Event:
     """A sudden change, such as `Event({"X": 50}, at=25)` or `Event({"X": 0}, when=is_full)`.
@@ -109,6 +124,17 @@ class TracedEvent:
     values_from_trigger: bool
     watches_counts: bool
     """Whether a reaction can trigger it."""
+    concentrations: Mapping[str, Concentration]
+    """The two traced parts of each assignment that has them."""
+
+    def early_value(self, name: str, values: Any) -> Any:
+        """The part of an assignment that can be computed when the event is triggered."""
+        parts = self.concentrations.get(name)
+        return self.assignments[name](values) if parts is None else parts.value(values)
+
+    def final_value(self, name: str, early: Any, values: Any) -> Any:
+        parts = self.concentrations.get(name)
+        return early if parts is None else parts.amount(early, values)
 
     @property
     def reads(self) -> frozenset[str]:
@@ -168,6 +194,11 @@ def trace_event(
         bool(event.persistent),
         bool(event.values_from_trigger),
         not watched.isdisjoint(species),
+        {
+            name: spec._replace(value=trace(spec.value, "value"), size=trace(spec.size, "size"))
+            for name, spec in event.assign.items()
+            if isinstance(spec, Concentration)
+        },
     )
 
 

@@ -74,8 +74,8 @@ def _inspect(code: str) -> None:
     for number, line in enumerate(code.split("\n"), start=1):
         if re.search(r"(?:^|;) *import *'", line):
             raise JaxtaufeError(
-                f"Line {number} imports another file, which is not supported. Copy what it "
-                "defines into this one."
+                f"Line {number} imports another file, which is not supported. Load the SBML that "
+                "Antimony exports from the two."
             )
         if odd := re.search(r"[^\x00-\x7f]", line):
             raise JaxtaufeError(

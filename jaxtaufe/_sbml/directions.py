@@ -34,6 +34,10 @@ _MOST_SITES = 8
 _KEEP_SIGN = {"name", "sum", "product", "power", "sqrt", "exp", "abs", "minimum", "maximum"}
 
 
+class UnsplitError(JaxtaufeError):
+    """A law can be negative, and is not the difference of two rates."""
+
+
 class Directions(NamedTuple):
     forward: Expression
     backward: Expression
@@ -70,12 +74,22 @@ class LawExaminer:
             f"{'t' if name == TIME else name}={states[name][trial]:.6g}"
             for name in sorted(law.names & {*self._species, TIME})
         )
-        raise JaxtaufeError(
+        raise UnsplitError(
             f"It is marked reversible, and its law can be negative{example and f' (at {example})'}"
             ", but cannot be split safely into a forward rate that needs the reactants and a "
-            "backward rate that needs the products. Write the two directions as two reactions. If "
-            'it only ever runs forward, mark it so: `=>` in Antimony, reversible="false" in SBML.'
+            "backward rate that needs the products."
         )
+
+    def can_be_negative(self, law: Expression, reactants: Mapping[str, int]) -> bool:
+        """Whether it is, in some state with the reactants there."""
+        has_negative_value = any(self._values[name] < 0 for name in law.names)
+        if not has_negative_value and all(map(_keeps_sign, subexpressions(law))):
+            return False
+        states = self._states(law.names | set(reactants))
+        is_negative = self._is_negative(law, states)
+        for name, needed in reactants.items():
+            is_negative = is_negative & (states[name] >= needed)
+        return bool(is_negative.any())
 
     def looks_reversible(
         self, law: Expression, reactants: Mapping[str, int], products: Mapping[str, int]
@@ -85,7 +99,7 @@ class LawExaminer:
             return False
         try:
             split = self.directions(law, reactants, products)
-        except JaxtaufeError:
+        except UnsplitError:
             return False
         return split is not None and not split.is_ambiguous
 

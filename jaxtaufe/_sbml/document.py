@@ -11,6 +11,7 @@ from .._errors import JaxtaufeError
 from .antimony_text import antimony_to_sbml, missing_package
 from .defaults import fill_defaults, has_default
 from .limits import DEEPEST_NESTING, LARGEST_FILE, MOST_OPERANDS, too_deep, too_wide
+from .remedies import ANOTHER_SIMULATOR
 
 # UTF-32 comes first, since its little-endian mark starts like that of UTF-16.
 _MARKS = {
@@ -200,8 +201,8 @@ def _check_root(name: str, attributes: dict[str, str]) -> None:
 
 
 def _lacking_package(package: str) -> JaxtaufeError:
-    remedy = "Flatten the model first, as libSBML can." if package == "comp" else ""
+    remedy = "Load a flattened copy, which libSBML can make." if package == "comp" else ""
     return JaxtaufeError(
         f"It requires the SBML package {package!r}, which is not supported. "
-        f"{remedy or 'Write the model in core SBML.'}"
+        f"{remedy or ANOTHER_SIMULATOR}"
     )

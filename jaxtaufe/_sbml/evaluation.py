@@ -23,10 +23,12 @@ from .expression import (
     subexpressions,
     terms,
 )
+from .factorials import factorial, factorial_ratio
 
 _LOGIC = {"and": operator.and_, "or": operator.or_, "xor": operator.xor}
 # Functions whose value or slope is infinite or undefined somewhere, or which can overflow.
 _SINGULAR = {"power", "sqrt", "log", "exp", "arcsin", "arccos", "arccosh", "arctanh", "fmod"}
+_SINGULAR |= {"factorial"}
 
 
 def evaluate(expression: Expression, values: Mapping[str, Any]) -> np.ndarray:
@@ -122,16 +124,25 @@ def _compute(
     def signed(node: Expression) -> Any:
         return -values[node] if is_negated(node) else values[node]
 
+    def operate(node: Expression, operands: list[Any], xp: Any) -> Any:
+        powers = {x: n for x, n in factors(node).items() if x.operation == "factorial"}
+        above = [signed(x.operands[0]) for x, n in powers.items() for _ in range(n)]
+        below = [signed(x.operands[0]) for x, n in powers.items() for _ in range(-n)]
+        if not above or not below:
+            return _operate(node, operands, xp, varying)
+        others = [1.0 if x in powers else v for x, v in zip(node.operands, operands, strict=True)]
+        return _product(node, others, varying) * factorial_ratio(above, below, xp)
+
     for node in subexpressions(expression):
         if node in values:
             continue
         operands = [values[x] if node.operation == "sum" else signed(x) for x in node.operands]
         if node.names:
-            values[node] = _operate(node, operands, xp, varying)
+            values[node] = operate(node, operands, xp)
         else:
             # Constants are folded in float64, and stay Python numbers that suit any precision.
             with np.errstate(all="ignore"):
-                values[node] = np.asarray(_operate(node, operands, np, varying)).item()
+                values[node] = np.asarray(operate(node, operands, np)).item()
     return signed(expression)
 
 
@@ -153,14 +164,14 @@ def _operate(node: Expression, operands: list[Any], xp: Any, varying: frozenset[
         return _sum(node, operands, xp, varying)
     if operation == "product":
         return _product(node, operands, varying)
-    if operation in _EXACT and xp is jnp and _is_rounded(node):
+    if operation in _EXACT and xp is np:
+        return _exactly(operation, np, *(np.asarray(each) for each in operands))
+    if operation == "factorial" or (operation in _EXACT and _is_rounded(node)):
         return _EXACT[operation](*operands)
     if operation in COMPARISONS:
         return getattr(operator, operation)(*operands)
     if operation in ("minimum", "maximum"):
         return functools.reduce(getattr(xp, operation), operands)
-    if operation == "factorial":
-        return _factorial(operands[0], xp)
     return getattr(xp, operation)(*operands)
 
 
@@ -204,18 +215,10 @@ def _product(node: Expression, operands: list[Any], varying: frozenset[str]) -> 
     return above / functools.reduce(operator.mul, sides[1]) if sides[1] else above
 
 
-def _factorial(value: Any, xp: Any) -> Any:
-    if xp is np:
-        from scipy.special import gamma
-
-        return gamma(value + 1)
-    return jnp.round(jnp.exp(jax.lax.lgamma(real(value) + 1)))
-
-
 def _is_rounded(node: Expression) -> bool:
     """Whether rounding could tip a comparison or a floor, as it does for 41·(1/41) in float32."""
     return TIME not in node.names and any(
-        each.operation == "product" and not _is_whole_multiple(each)
+        each.operation == "fmod" or (each.operation == "product" and not _is_whole_multiple(each))
         for each in subexpressions(node)
     )
 
@@ -227,26 +230,44 @@ def _is_whole_multiple(product: Expression) -> bool:
     return is_whole and min(powers.values()) > 0 and len(powers) - len(constants) <= 1
 
 
-def _is_tie(first: Array, second: Array) -> Array:
-    slack = jnp.minimum(3 * jnp.finfo(real(0).dtype).eps * jnp.abs(second), 0.1)
-    return (jnp.abs(first - second) <= slack) | (first == second)
+def _slack(value: Any, xp: Any) -> Any:
+    """How far rounding may have moved it."""
+    eps = np.finfo(float if xp is np else real(0).dtype).eps
+    return xp.minimum(3 * eps * xp.abs(value), 0.1)
 
 
-def _exact(name: str) -> Callable[..., Array]:
+def _is_tie(first: Any, second: Any, xp: Any) -> Any:
+    return (xp.abs(first - second) <= _slack(second, xp)) | (first == second)
+
+
+def _exactly(name: str, xp: Any, first: Any, second: Any = None) -> Any:
     """The operation `name`, taking values that differ by rounding alone as equal."""
+    if name == "factorial":
+        return factorial(first, xp)
+    if name == "sub":
+        gap = first - second
+        return gap - jax.lax.stop_gradient(xp.where(_is_tie(first, second, xp), gap, 0))
+    if name == "fmod":
+        rest = xp.fmod(first, second)
+        miss = xp.minimum(xp.abs(rest), xp.abs(second) - xp.abs(rest))
+        return xp.where(miss <= _slack(first, xp), 0, rest)
+    if name in COMPARISONS:
+        return getattr(operator, name)(xp.where(_is_tie(first, second, xp), second, first), second)
+    nearest = xp.round(first)
+    return xp.where(_is_tie(first, nearest, xp), nearest, getattr(xp, name)(first))
 
-    def operation(first: Array, *others: Array) -> Array:
-        if name == "sub":
-            gap = first - others[0]
-            return gap - jax.lax.stop_gradient(jnp.where(_is_tie(first, others[0]), gap, 0))
-        if others:
-            second = others[0]
-            return getattr(operator, name)(jnp.where(_is_tie(first, second), second, first), second)
-        nearest = jnp.round(first)
-        return jnp.where(_is_tie(first, nearest), nearest, getattr(jnp, name)(first))
+
+def _named(name: str) -> Callable[..., Array]:
+    """As a call of its own, which printing and writing know by its name."""
+
+    def operation(*operands: Array) -> Array:
+        return _exactly(name, jnp, *operands)
 
     operation.__name__ = EXACT + name
     return jax.jit(operation)
 
 
-_EXACT = {name: _exact(name) for name in (*COMPARISONS, "floor", "ceil", "trunc", "sub")}
+_EXACT = {
+    name: _named(name)
+    for name in (*COMPARISONS, "floor", "ceil", "trunc", "sub", "fmod", "factorial")
+}

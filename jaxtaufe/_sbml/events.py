@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from .._errors import JaxtaufeError, unknown_name
-from .._model.event import Event, TimedCondition, passed
+from .._model.event import Concentration, Event, TimedCondition, passed
 from .._model.formula import TIME
 from .evaluation import as_function
 from .expression import (
@@ -22,6 +22,8 @@ from .expression import (
     subexpressions,
     subtract,
 )
+from .quantities import Quantities
+from .remedies import ANOTHER_SIMULATOR
 from .symbols import Symbols
 
 _MIRRORED = {"gt": "lt", "ge": "le", "lt": "gt", "le": "ge", "eq": "eq", "ne": "ne"}
@@ -32,6 +34,13 @@ class EventFormulas(NamedTuple):
     """What it assigns, in molecules for species."""
     trigger: Expression | None
     priority: Expression | None
+    given: dict[str, Expression]
+    """What it assigns, in the file's units."""
+
+    @property
+    def reads(self) -> frozenset[str]:
+        formulas = [*self.values.values(), self.trigger, self.priority]
+        return frozenset[str]().union(*(each.names for each in formulas if each is not None))
 
 
 def read_event(symbols: Symbols, event: Any) -> EventFormulas:
@@ -39,12 +48,9 @@ def read_event(symbols: Symbols, event: Any) -> EventFormulas:
         return None if part is None or part.getMath() is None else symbols.read(part.getMath())
 
     if optional(event.getDelay()) not in (None, ZERO):
-        raise JaxtaufeError(
-            "It has a delay, which is not supported. Let this event set a parameter to the time "
-            "plus the delay, and trigger a second event when the time reaches that."
-        )
+        raise JaxtaufeError(f"It has a delay, which is not supported. {ANOTHER_SIMULATOR}")
     settable = [*symbols.species, *symbols.parameters, *symbols.compartments]
-    values = {}
+    values, given = {}, {}
     for assignment in event.getListOfEventAssignments():
         key = assignment.getVariable()
         if key not in settable:
@@ -55,35 +61,45 @@ def read_event(symbols: Symbols, event: Any) -> EventFormulas:
             # This refuses a parameter that has no value before the event.
             symbols.value(key)
         if assignment.getMath() is not None:
-            values[key] = multiply(symbols.read(assignment.getMath()), symbols.unit(key))
+            given[key] = symbols.read(assignment.getMath())
+            values[key] = multiply(given[key], symbols.unit(key))
     for key in values:
         if resized := sorted(symbols.unit(key).names & set(values)):
             raise JaxtaufeError(
                 f"It sets both the concentration of {key!r} and its compartment's size, through "
-                f"{resized[0]!r}, which leaves the amount in doubt. Give {key!r} as an amount "
-                "(hasOnlySubstanceUnits, or `substanceOnly` in Antimony)."
+                f"{resized[0]!r}, which leaves the amount in doubt: either the old size or "
+                "the new one could be meant."
             )
-    return EventFormulas(values, optional(event.getTrigger()), optional(event.getPriority()))
+    return EventFormulas(values, optional(event.getTrigger()), optional(event.getPriority()), given)
 
 
 def build_event(
-    symbols: Symbols, event: Any, formulas: EventFormulas, counted: frozenset[str]
+    symbols: Symbols, event: Any, formulas: EventFormulas, quantities: Quantities
 ) -> Event | None:
     """None for an event that can have no effect."""
-    values, trigger = formulas.values, event.getTrigger()
-    if not values or formulas.trigger is None:
+    keys, trigger = (
+        [key for key in formulas.values if key not in quantities.idle],
+        event.getTrigger(),
+    )
+    if not keys or formulas.trigger is None:
         return None
-    varying = counted | {TIME}
+    varying = quantities.varying
     condition, alarms = _without_time(formulas.trigger)
     priority = None if formulas.priority is None else as_function(formulas.priority, varying)
-    # Moles never come to a whole number of molecules.
-    rounded = {key for key in values if key in counted and symbols.scales[key] != 1}
+
+    def new_value(key: str) -> Any:
+        # Scaled amounts never come to a whole number of molecules.
+        is_rounded = key in quantities.counted and symbols.is_scaled(key)
+        value, size = formulas.values[key], symbols.unit(key)
+        if event.getUseValuesFromTriggerTime() and size.names & symbols.assigned:
+            # Another event of the same moment may resize the compartment before this one fires.
+            given = as_function(formulas.given[key], varying)
+            return Concentration(given, as_function(size, varying), is_rounded)
+        return as_function(apply("rint", value) if is_rounded else value, varying)
+
     is_level_3 = event.getLevel() == 3
     return Event(
-        {
-            key: as_function(apply("rint", value) if key in rounded else value, varying)
-            for key, value in values.items()
-        },
+        {key: new_value(key) for key in keys},
         when=TimedCondition(
             as_function(condition, frozenset()),
             [(as_function(time, varying), is_strict) for time, is_strict in alarms],
@@ -124,8 +140,7 @@ def _without_time(trigger: Expression) -> tuple[Expression, list[tuple[Expressio
                 rewritten[node] = compare(node.operation, *line)
     if TIME in rewritten[trigger].names:
         raise JaxtaufeError(
-            "Its trigger is not linear in the time, so its moment cannot be foreseen. Compare the "
-            "time with a value, as in `time >= next`. For a periodic event, let it also assign "
-            "`next = next + period`."
+            "Its trigger is not linear in the time, so its moment cannot be foreseen. Only "
+            f"comparisons such as `time >= next` are supported. {ANOTHER_SIMULATOR}"
         )
     return rewritten[trigger], alarms

@@ -73,6 +73,12 @@ class _Writer:
             with _writing(f"output {key!r}"):
                 self._add_output(identifier, self._network.outputs[key])
         for event in self._network.events:
+            if event.concentrations:
+                raise JaxtaufeError(
+                    f"Cannot write {event.title} in numbers of molecules, since it sets a "
+                    "concentration in a compartment that other events resize. Use the file that "
+                    "the model came from."
+                )
             with _writing(event.title):
                 self._add_event(event)
 

@@ -1,5 +1,6 @@
 """Formulas as trees, with sums and products in a flat form that shows their structure."""
 
+import itertools
 import threading
 import weakref
 from collections import Counter
@@ -9,6 +10,8 @@ from typing import Any
 from .limits import DEEPEST_NESTING, LARGEST_FORMULA, too_deep, too_large
 
 COMPARISONS = ("eq", "ne", "gt", "ge", "lt", "le")
+_HIGHEST_POWER = 64
+_LONGEST_CANCELLED = 8
 
 
 class Expression:
@@ -101,13 +104,39 @@ def multiply(*multiplicands: Expression) -> Expression:
     powers: Counter[Expression] = Counter()
     for each in multiplicands:
         powers.update(factors(each))
+    _cancel_factorials(powers)
     return from_factors(powers)
+
+
+def _cancel_factorials(powers: Counter[Expression]) -> None:
+    """Write X!/(X − 2)! as X·(X − 1), which is exact, cannot overflow, and is mass action."""
+    bases = [base for base in powers if base.operation == "factorial"]
+    for above, below in itertools.permutations(bases[:_HIGHEST_POWER], 2):
+        times = min(powers[above], -powers[below])
+        (stem, top), (other, bottom) = (_with_offset(x.operands[0]) for x in (above, below))
+        gap = top - bottom
+        if times > 0 and stem is other and gap.is_integer() and abs(gap) <= _LONGEST_CANCELLED:
+            powers.update({above: -times, below: times})
+            for step in range(int(abs(gap))):
+                factor = add(stem, number(max(top, bottom) - step))
+                sign = 1 if gap > 0 else -1
+                powers.update({base: n * sign * times for base, n in factors(factor).items()})
+
+
+def _with_offset(expression: Expression) -> tuple[Expression, float]:
+    *rest, last = terms(expression)
+    return (add(*rest), last.detail) if last.operation == "number" else (expression, 0.0)
+
+
+def group(expression: Expression) -> Expression:
+    """A sum of one term, which stays one factor in any product or power."""
+    return apply("sum", expression)
 
 
 def power(base: Expression, exponent: Expression) -> Expression:
     if exponent.operation == "number" and exponent.detail.is_integer():
         powers = {each: n * int(exponent.detail) for each, n in factors(base).items()}
-        if all(abs(n) <= 64 for n in powers.values()):
+        if all(abs(n) <= _HIGHEST_POWER for n in powers.values()):
             return from_factors(powers)
     return apply("power", base, exponent)
 

@@ -16,8 +16,7 @@ LONGEST_TRANSLATION = 120
 
 def too_deep(what: str) -> JaxtaufeError:
     return JaxtaufeError(
-        f"{what} is nested more than {DEEPEST_NESTING} levels deep, which is the limit. Write it "
-        "in a flatter form."
+        f"{what} is nested more than {DEEPEST_NESTING} levels deep, which is the limit."
     )
 
 
@@ -28,5 +27,5 @@ def too_wide(what: str) -> JaxtaufeError:
 def too_large() -> JaxtaufeError:
     return JaxtaufeError(
         f"The formula has more than {LARGEST_FORMULA} operations once its functions and rules are "
-        "written out, which is the limit. Simplify it."
+        "written out, which is the limit."
     )

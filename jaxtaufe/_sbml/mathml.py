@@ -24,6 +24,7 @@ from .expression import (
     subtract,
 )
 from .limits import DEEPEST_NESTING, LARGEST_FORMULA, too_deep, too_large
+from .remedies import ANOTHER_SIMULATOR
 
 # The value that SBML Level 3 fixes.
 AVOGADRO = 6.02214179e23
@@ -41,10 +42,9 @@ _DIRECT = {"ABS": "abs", "CEILING": "ceil", "EXP": "exp", "FLOOR": "floor", "LN"
 _DIRECT |= {"FACTORIAL": "factorial"}
 _RECIPROCALS = {"SEC": "cos", "CSC": "sin", "COT": "tan"}
 _REFUSED = {
-    "FUNCTION_DELAY": "The function `delay` is not supported, since a run keeps no history. Model "
-    "the delay as a chain of intermediate species.",
+    "FUNCTION_DELAY": "The function `delay` is not supported, since a run keeps no history.",
     "FUNCTION_RATE_OF": "The function `rateOf` is not supported, since a count moves in jumps and "
-    "has no rate of change. Write out the reaction rates instead.",
+    "has no rate of change.",
 }
 
 # What a name stands for. It is given the depth reached, as a rule's formula goes on from there.
@@ -60,7 +60,7 @@ class MathReader:
 
     def read(self, node: Any, resolve: Resolver, depth: int = 0) -> Expression:
         if node is None:
-            raise JaxtaufeError("The formula is missing. Give one.")
+            raise JaxtaufeError("The formula is missing.")
         self._work = self._work + 1 if depth else 0
         if self._work > LARGEST_FORMULA:
             raise too_large()
@@ -74,7 +74,7 @@ class MathReader:
         if kind in _CONSTANTS:
             return _CONSTANTS[kind]
         if kind in _REFUSED:
-            raise JaxtaufeError(_REFUSED[kind])
+            raise JaxtaufeError(f"{_REFUSED[kind]} {ANOTHER_SIMULATOR}")
         operands = []
         for child in _children(node, kind):
             operands.append(self.read(child, resolve, depth + 1))
@@ -82,7 +82,7 @@ class MathReader:
             return self._call(node.getName(), tuple(operands), depth + 1)
         label = node.getName() or kind.lower()
         if kind not in _operations():
-            raise JaxtaufeError(f"The function `{label}` is not supported. Use core SBML's math.")
+            raise JaxtaufeError(f"The function `{label}` is not supported. {ANOTHER_SIMULATOR}")
         least, most, build = _operations()[kind]
         if not least <= len(operands) <= most:
             raise JaxtaufeError(f"`{label}` cannot take {len(operands)} arguments.")
@@ -106,8 +106,7 @@ class MathReader:
             def resolve(text: str, _: int) -> Expression:
                 if text not in names:
                     raise JaxtaufeError(
-                        f"Function {function!r} reads {text!r}, which is not one of its arguments. "
-                        "Pass it as one."
+                        f"Function {function!r} reads {text!r}, which is not one of its arguments."
                     )
                 return arguments[names.index(text)]
 

@@ -11,17 +11,33 @@ from .directions import LawExaminer
 from .document import read_document
 from .events import build_event, read_event
 from .limits import MOST_EVENTS, MOST_PARTS, too_deep
-from .quantities import Quantities
-from .reactions import build_reaction, check_pace, one_way, read_step, warn_of_underflow
+from .quantities import Quantities, initial_amounts
+from .reactions import (
+    build_reaction,
+    check_pace,
+    one_way,
+    read_step,
+    warn_of_doubts,
+    warn_of_underflow,
+)
+from .remedies import NeedsSizeError, size_advice, suggested_size
 from .symbols import Symbols
 
 
-def read_model(path: str | os.PathLike[str]) -> Model:
-    """The file's content, not its name, decides between SBML and Antimony."""
+def read_model(path: str | os.PathLike[str], system_size: float | None = None) -> Model:
+    """The file's content, not its name, decides between SBML and Antimony.
+
+    `system_size` is the molecules in one unit of the file's amounts, whatever unit it declares.
+    """
     try:
         document, has_lines = read_document(Path(path))
-        _check_size(document.getModel())
-        return _translate(Symbols(document.getModel(), has_lines))
+        source = document.getModel()
+        _check_size(source)
+        try:
+            return _translate(Symbols(source, has_lines, system_size))
+        except NeedsSizeError as error:
+            size = error.size or suggested_size(initial_amounts(Symbols(source, has_lines, 1.0)))
+            raise JaxtaufeError(f"{error} {size_advice(size)}") from None
     except RecursionError:
         cause = too_deep("A formula")
     except JaxtaufeError as error:
@@ -49,24 +65,30 @@ def _translate(symbols: Symbols) -> Model:
     for event in source.getListOfEvents():
         with symbols.within(_event_title(event), event):
             event_formulas.append(read_event(symbols, event))
-    quantities = Quantities(symbols, [each.values for each in event_formulas])
+    read = [*(step.law.names for step in steps.values()), *(x.reads for x in event_formulas)]
+    quantities = Quantities(symbols, [x.values for x in event_formulas], set().union(*read))
     if not steps or not quantities.counted:
         raise JaxtaufeError(
             "It has no reactions that change a species, so there is nothing to run."
         )
 
     examiner = LawExaminer(quantities.values, quantities.reacting, symbols.species)
-    reactions, events = [], []
+    is_sized = symbols.system_size is not None
+    directed, reactions, events = [], [], []
     for key, reaction in symbols.reactions.items():
         with symbols.within(f"reaction {key!r}", reaction):
-            for step in one_way(steps[key], reaction.getReversible(), examiner, steps.values()):
-                check_pace(step, quantities.values)
+            is_reversible = reaction.getReversible()
+            for step in one_way(steps[key], is_reversible, examiner, steps.values(), is_sized):
+                if not is_sized:
+                    check_pace(step, quantities.values)
+                directed.append(step)
                 reactions.append(build_reaction(step, quantities.sums, quantities.varying))
+    warn_of_doubts(directed)
     present = {key: max(quantities.values[key], 1) for key in quantities.reacting}
-    warn_of_underflow(steps.values(), quantities.values | present, quantities.varying)
+    warn_of_underflow(directed, quantities.values | present, quantities.varying)
     for event, formulas in zip(source.getListOfEvents(), event_formulas, strict=True):
         with symbols.within(_event_title(event), event):
-            events.append(build_event(symbols, event, formulas, quantities.counted))
+            events.append(build_event(symbols, event, formulas, quantities))
     if source.getNumConstraints():
         warn(
             f"The model's {source.getNumConstraints()} constraint(s) are not checked during a run."

@@ -168,7 +168,7 @@ def _sign(x: Expression) -> Expression:
     return apply("piecewise", ONE, apply("gt", x, ZERO), MINUS_ONE, apply("lt", x, ZERO), ZERO)
 
 
-_SAME = "abs and ceil cos cosh exp floor log not or sin sinh sqrt tan tanh xor"
+_SAME = "abs and ceil cos cosh exp factorial floor fmod log not or sin sinh sqrt tan tanh xor"
 _RULES: dict[str, Callable[..., Expression]] = {
     **{each: functools.partial(apply, each) for each in (*_SAME.split(), *COMPARISONS)},
     **{

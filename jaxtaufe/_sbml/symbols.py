@@ -7,20 +7,18 @@ from typing import Any
 
 from .._errors import JaxtaufeError, unknown_name, warn
 from .evaluation import evaluate
-from .expression import ONE, ZERO, Expression, apply, divide, multiply, name, number
+from .expression import ONE, ZERO, Expression, divide, group, multiply, name, number
 from .mathml import MathReader
+from .remedies import ANOTHER_SIMULATOR
 from .units import molecules_per_unit
-
-
-class _PlacedError(JaxtaufeError):
-    """An error that already says where in the file it is."""
 
 
 class Symbols:
     """A species' name in an expression is its number of molecules. Rules are written out."""
 
-    def __init__(self, model: Any, has_lines: bool) -> None:
-        self.model, self._has_lines = model, has_lines
+    def __init__(self, model: Any, has_lines: bool, system_size: float | None) -> None:
+        self.model, self._has_lines, self.system_size = model, has_lines, system_size
+        self._placed: JaxtaufeError | None = None
         self._elements: dict[str, Any] = {}
         self.species = self._index(model.getListOfSpecies())
         self.compartments = self._index(model.getListOfCompartments())
@@ -45,7 +43,7 @@ class Symbols:
         self.scales: dict[str, float] = {}
         for key, species in self.species.items():
             with self.within(f"species {key!r}", species):
-                self.scales[key] = molecules_per_unit(model, species)
+                self.scales[key] = system_size or molecules_per_unit(model, species)
         self.local_values: dict[str, float] = {}
         self._values: dict[str, Expression] = {}
         self._laws: dict[Any, Expression] = {}
@@ -56,11 +54,15 @@ class Symbols:
         """Say in any error which part of the file it is about."""
         try:
             yield
-        except _PlacedError:
-            raise
         except JaxtaufeError as error:
-            line = f" at line {element.getLine()}" if self._has_lines else ""
-            raise _PlacedError(f"In {what}{line}: {error}") from None
+            if error is not self._placed:
+                line = f" at line {element.getLine()}" if self._has_lines else ""
+                self._placed, error.args = error, (f"In {what}{line}: {error}",)
+            raise
+
+    def is_scaled(self, key: str) -> bool:
+        """Whether the file gives this species in a unit other than molecules."""
+        return self.system_size is not None or self.scales[key] != 1
 
     def read(self, math: Any, depth: int = 0) -> Expression:
         return self._math.read(math, self.value, depth)
@@ -115,7 +117,7 @@ class Symbols:
         """The kinetic law, in the file's units. Its local parameters get names of their own."""
         law = reaction.getKineticLaw()
         if law is None or law.getMath() is None:
-            raise JaxtaufeError("It has no kinetic law. Give it one.")
+            raise JaxtaufeError("It has no kinetic law, so the file does not say how fast it runs.")
         if reaction.getId() not in self._laws:
             listed = law.getListOfLocalParameters() or law.getListOfParameters()
             local = {each.getId(): self._local(reaction.getId(), each) for each in listed}
@@ -134,8 +136,8 @@ class Symbols:
         formula = None if given is None else self.read(given.getMath())
         if key in self.assigned or (formula is not None and formula.names):
             raise JaxtaufeError(
-                f"The stoichiometry of {species!r} can vary, which is not supported. Give it as a "
-                "whole number."
+                f"The stoichiometry of {species!r} can vary, which is not supported. "
+                + ANOTHER_SIMULATOR
             )
         if formula is None:
             return reference.getStoichiometry() / (reference.getDenominator() or math.nan)
@@ -152,7 +154,9 @@ class Symbols:
 
     def _plain_value(self, key: str, depth: int) -> Expression:
         if key in self.species:
-            return divide(name(key), self.unit(key))
+            value = divide(name(key), self.unit(key))
+            # Apart, the powers of a large count and of the system size would overflow.
+            return value if self.system_size in (None, 1) else group(value)
         if key in self.reactions:
             with self.within(f"reaction {key!r}", self.reactions[key]):
                 return self.law(self.reactions[key], depth)
@@ -162,10 +166,10 @@ class Symbols:
             raise unknown_name("name", key, [*self.species, *self.parameters, *self.compartments])
         if key not in self.initial_assignments and self.start(key) is None:
             if key in self.parameters:
-                raise JaxtaufeError(f"Parameter {key!r} has no value. Give it one.")
+                raise JaxtaufeError(f"Parameter {key!r} has no value in the file.")
             warn(
                 f"Compartment {key!r} has no size, which a formula or a concentration needs, so it "
-                "was taken as 1. Give it one in the file, or set it as a parameter."
+                "was taken as 1. It is a parameter, which `with_params` or --set can change."
             )
             self.compartments[key].setSize(1)
         return ONE if self.is_placeholder(key) else name(key)
@@ -174,12 +178,12 @@ class Symbols:
         size, scale = self.value(species.getCompartment()), self.scales[species.getId()]
         if scale == 1:
             return size
-        # As a sum of one term it stays one factor. Apart, the powers of 6e23 would overflow.
-        return apply("sum", multiply(number(scale), size))
+        # Apart, the powers of 6e23 would overflow.
+        return group(multiply(number(scale), size))
 
     def _local(self, reaction: str, parameter: Any) -> Expression:
         if not parameter.isSetValue():
-            raise JaxtaufeError(f"Local parameter {parameter.getId()!r} has no value. Give it one.")
+            raise JaxtaufeError(f"Local parameter {parameter.getId()!r} has no value in the file.")
         key = f"{reaction}_{parameter.getId()}"
         while key in self._elements or key in self.local_values:
             key += "_"
@@ -192,7 +196,9 @@ class Symbols:
             if key := element.getId():
                 with self.within(f"<{element.getElementName()}>", element):
                     if key in self._elements:
-                        raise JaxtaufeError(f"The identifier {key!r} is used twice. Rename one.")
+                        raise JaxtaufeError(
+                            f"The identifier {key!r} is used twice, which SBML forbids."
+                        )
                 found[key] = self._elements[key] = element
         return found
 
@@ -203,20 +209,18 @@ class Symbols:
             key, is_rule = target(element), element.getElementName().endswith("Rule")
             with self.within(f"<{element.getElementName()}>", element):
                 if is_rule and element.isAlgebraic():
-                    raise JaxtaufeError(
-                        "An algebraic rule is not supported. Solve it for one variable, and write "
-                        "that as an assignment rule."
-                    )
+                    raise JaxtaufeError(f"An algebraic rule is not supported. {ANOTHER_SIMULATOR}")
                 if is_rule and element.isRate():
                     raise JaxtaufeError(
-                        f"The rate rule for {key!r} is not supported, since counts move in jumps. "
-                        "Write it as reactions, or as an assignment rule in time."
+                        f"The rate rule for {key!r} is not supported, since it does not say which "
+                        "reactions make the change. This model needs a solver of differential "
+                        "equations."
                     )
                 if key not in settable:
                     raise unknown_name("name", key, sorted(settable))
                 if key in self._defined:
                     raise JaxtaufeError(
-                        f"{key!r} has more than one rule or initial assignment. Keep one."
+                        f"{key!r} has more than one rule or initial assignment, which SBML forbids."
                     )
             # Since Level 3 Version 2, one without a formula has no effect.
             if element.getMath() is not None:

@@ -3,18 +3,14 @@
 import math
 from typing import Any
 
-from .._errors import JaxtaufeError
 from .document import import_libsbml
 from .mathml import AVOGADRO
+from .remedies import NeedsSizeError
 
 # More molecules than any cell holds, and more events than any run could follow.
 ABSURD_COUNT, ABSURD_RATE = 1e12, 1e18
 
 _KINDS = {"item": 1.0, "dimensionless": 1.0, "mole": AVOGADRO, "avogadro": AVOGADRO}
-UNITS_REMEDY = (
-    "If the numbers are meant as molecules, declare the substance unit as `item`. If they are "
-    "moles, give the compartment the size of a cell, such as 1e-15 litres."
-)
 
 
 def molecules_per_unit(model: Any, species: Any) -> float:
@@ -49,14 +45,11 @@ def _defined(definition: Any) -> float:
             kind = definition.getId()
         scale *= _of_kind(kind) * unit.getMultiplier() * float(f"1e{unit.getScale()}")
     if not 0 < scale < math.inf:
-        raise JaxtaufeError(f"The unit {definition.getId()!r} has no positive size. Correct it.")
+        raise NeedsSizeError(f"The unit {definition.getId()!r} has no positive size.")
     return 1.0 if math.isclose(scale, 1, rel_tol=1e-3) else scale
 
 
 def _of_kind(kind: str) -> float:
     if kind not in _KINDS:
-        raise JaxtaufeError(
-            f"Its substance unit is {kind!r}, which gives no number of molecules. Use `item` or a "
-            "multiple of `mole`."
-        )
+        raise NeedsSizeError(f"Its substance unit is {kind!r}, which gives no number of molecules.")
     return _KINDS[kind]
