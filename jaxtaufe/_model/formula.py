@@ -27,7 +27,7 @@ RateSpec = float | str | Callable[[Any], Any]
 # Counts (as floats), parameters, environment states and the time, by name.
 Values = Mapping[str, Any]
 
-# No user's name can clash with this key.
+# No user's name can clash with a key that starts with @, and no message shows one.
 TIME = "@time"
 _TIME_ALIASES = ("t", "time")
 MOST_CASES = 4096
@@ -55,7 +55,7 @@ class Scope:
             return self.__look_up(name)
         if name in (TIME, *_TIME_ALIASES):
             return self.__look_up(TIME)
-        raise unknown_name("name", name, [*sorted(self.__known), "t"])
+        raise unknown_name("name", name, [*sorted(filter(str.isidentifier, self.__known)), "t"])
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):
@@ -158,11 +158,12 @@ def _trace_case(
     """Trace one case, and add the names that it reads to `reads`."""
     shapes: dict[str, tuple[int, ...]] = {}
 
-    def call(number_named: Callable[[str], Array]) -> Array:
+    def call(number_named: Callable[[str], Array], *, is_guarded: bool = False) -> Array:
         def look_up(name: str) -> Any:
             reads.add(name)
             if name in vocabulary.labels:
-                return guarded_label(name, vocabulary.labels[name], states.get(name, 0))
+                labels, state = vocabulary.labels[name], states.get(name, 0)
+                return guarded_label(name, labels, state) if is_guarded else labels[state]
             shapes[name] = vocabulary.shapes.get(name, ())
             return number_named(name)
 
@@ -171,8 +172,11 @@ def _trace_case(
     def of_inputs(*inputs: Array) -> Array:
         return call(dict(zip(shapes, inputs, strict=True)).__getitem__)
 
-    # The first pass only learns which names are read.
-    jax.eval_shape(lambda any_: call(lambda name: jnp.broadcast_to(any_, shapes[name])), 0.0)
+    def first_pass(anything: Array) -> Array:
+        return call(lambda name: jnp.broadcast_to(anything, shapes[name]), is_guarded=True)
+
+    # The first pass only learns which names are read, and finds slips with states.
+    jax.eval_shape(first_pass, 0.0)
     programs = {}
     for dtype in ("float32", "float64"):
         # Accelerators multiply matrices at reduced precision unless told otherwise.

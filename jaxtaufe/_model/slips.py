@@ -34,11 +34,34 @@ class Label(str):
     __hash__ = str.__hash__
 
 
+class NumberedLabel(int):
+    """A state that is a number. A test against text that names no state is an error."""
+
+    _environment: str
+    _states: Sequence[Any]
+
+    def __eq__(self, other: object) -> bool:
+        if isinstance(other, str) and str(other) not in self._states:
+            raise JaxtaufeError(
+                f"The state of {self._environment!r} is compared with the text {str(other)!r}, "
+                f"which it never equals. Compare it with a number, as in `s.{self._environment} "
+                f"== {int(self)}`, or give its states as a list of labels."
+            )
+        return int.__eq__(self, other)
+
+    def __ne__(self, other: object) -> bool:
+        is_equal = self.__eq__(other)
+        return is_equal if is_equal is NotImplemented else not is_equal
+
+    __hash__ = int.__hash__
+
+
 def guarded_label(environment: str, states: Sequence[Any], number: int) -> Any:
+    state = states[number]
     # A transition knows only the state that it leaves, so it cannot tell what else exists.
-    if not isinstance(states[number], str) or len(states) == 1:
-        return states[number]
-    label = Label(states[number])
+    if isinstance(state, bool) or len(states) == 1:
+        return state
+    label = Label(state) if isinstance(state, str) else NumberedLabel(state)
     label._environment, label._states = environment, states
     return label
 

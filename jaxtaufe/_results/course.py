@@ -16,11 +16,20 @@ class Course:
     means: Mapping[str, np.ndarray]
     sds: Mapping[str, np.ndarray]
     """Sample standard deviations, which are NaN for a single replica."""
+    constants: frozenset[str] = frozenset()
+    """Outputs with one value in every replica at every time, which the table leaves out."""
 
     @classmethod
-    def of_paths(cls, times: np.ndarray, paths: Mapping[str, np.ndarray]) -> "Course":
+    def of_paths(
+        cls, times: np.ndarray, paths: Mapping[str, np.ndarray], *, only_last: bool = False
+    ) -> "Course":
         """From arrays [replica, time], without a float64 copy of a whole one."""
         replicas = len(next(iter(paths.values())))
+        # Counts are integers, so the rest are outputs.
+        outputs = {name: x for name, x in paths.items() if x.dtype.kind == "f" and x.size > 1}
+        constants = frozenset(name for name, x in outputs.items() if x.min() == x.max())
+        if only_last:
+            times, paths = times[-1:], {name: x[:, -1:] for name, x in paths.items()}
         rows = max(_BLOCK_SIZE // len(times), 1)
         means, sds = {}, {}
         for name, values in paths.items():
@@ -28,7 +37,7 @@ class Course:
             blocks = (values[first : first + rows] - mean for first in range(0, replicas, rows))
             squares = sum(np.square(block).sum(axis=0) for block in blocks)
             sds[name] = np.sqrt(squares / (replicas - 1 or np.nan))
-        return cls(times, replicas, means, sds)
+        return cls(times, replicas, means, sds, constants)
 
     def columns(self) -> dict[str, np.ndarray]:
         """The columns of the CSV file."""
@@ -39,7 +48,8 @@ class Course:
 
     def final_lines(self, names: Sequence[str] | None = None) -> list[str]:
         """A table of the last output time."""
-        shown = list(self.means)[:_MOST_ROWS] if names is None else names
+        listed = [name for name in self.means if name not in self.constants] or list(self.means)
+        shown = listed[:_MOST_ROWS] if names is None else names
         rows = [(f"at t={self.times[-1]:g}", "mean", "std. error", "sd")]
         for name in shown:
             mean, sd = self.means[name][-1], self.sds[name][-1]
@@ -47,8 +57,8 @@ class Course:
             rows.append((name, _number(mean, 6), _number(error, 2), _number(sd, 5)))
         width = max(len(row[0]) for row in rows)
         lines = [f"{name:{width}}" + "".join(f"{x:>13}" for x in rest) for name, *rest in rows]
-        if names is None and len(shown) < len(self.means):
-            lines.append(f"and {len(self.means) - len(shown)} more")
+        if names is None and len(shown) < len(listed):
+            lines.append(f"and {len(listed) - len(shown)} more")
         return lines
 
 

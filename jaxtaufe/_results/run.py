@@ -152,7 +152,7 @@ class Run(Recorded):
 
     def __repr__(self) -> str:
         times = self.times
-        last = Course.of_paths(times[-1:], {name: x[:, -1:] for name, x in self._paths.items()})
+        last = Course.of_paths(times, self._paths, only_last=True)
         lines = [f"Run of {self._headline}"]
         if len(times) > 1:
             lines.append(f"{len(times)} times from {times[0]:g} to {times[-1]:g}")

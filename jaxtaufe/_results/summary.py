@@ -203,7 +203,16 @@ class Summary:
                 labels = list(map(str, result["observable"].values))
                 means |= dict(zip(labels, result["mean"].values.T, strict=True))
                 sds |= dict(zip(labels, result["sd"].values.T, strict=True))
-        return Course(self.times, self.replicas, means, sds) if means else None
+        source = self._source
+        species = source.model.species if isinstance(source, Job) else source["model"]["species"]
+        constants = frozenset(
+            name
+            for name in means.keys() - set(species)
+            if means[name].size * self.replicas > 1
+            and not np.ptp(means[name])
+            and not np.nan_to_num(sds[name]).any()
+        )
+        return Course(self.times, self.replicas, means, sds, constants) if means else None
 
     def _only_result(self) -> "xr.Dataset":
         """For `jensen_shannon`, which may be given a whole summary."""
