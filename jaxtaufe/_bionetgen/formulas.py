@@ -93,6 +93,8 @@ class _Parser:
             raise self._unexpected("a number or a name")
         kind, token = self._kind, self._take()
         if kind == "number":
+            if math.isinf(float(token)):
+                raise JaxtaufeError(f"The number {quote(token)} is too large to be finite.")
             return number(float(token))
         if kind == "name":
             if self._token == "(":

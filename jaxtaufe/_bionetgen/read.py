@@ -25,7 +25,7 @@ def read_net(path: str | os.PathLike[str], system_size: float | None = None) -> 
     size = 1.0 if system_size is None else positive_number("system_size", system_size)
     try:
         symbols = Symbols(read_blocks(_read_text(Path(path))), size)
-        return _translate(symbols, Values(symbols, may_round=system_size is not None))
+        return _translate(symbols, Values(symbols, has_size=system_size is not None))
     except RecursionError:
         cause = too_deep("A formula")
     except JaxtaufeError as error:

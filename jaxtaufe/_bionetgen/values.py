@@ -3,11 +3,12 @@
 import graphlib
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NoReturn
 
 from .._errors import JaxtaufeError, warn
 from .._sbml.evaluation import as_function, evaluate
 from .._sbml.expression import Expression, apply, multiply
+from .._sbml.remedies import size_advice, some_names, suggested_size
 from .._sbml.units import ABSURD_COUNT
 from .symbols import Symbols
 
@@ -15,7 +16,7 @@ _NOTICEABLE_ROUNDING = 0.01
 
 
 class Values:
-    def __init__(self, symbols: Symbols, may_round: bool) -> None:
+    def __init__(self, symbols: Symbols, has_size: bool) -> None:
         self._symbols = symbols
         species = {symbols.names[key]: entry for key, entry in symbols.blocks.species.items()}
         self._entries = symbols.blocks.parameters | species
@@ -28,10 +29,10 @@ class Values:
         self.counted = frozenset(
             key
             for key in species
-            if key not in symbols.fixed or (not may_round and self._is_small_count(key))
+            if key not in symbols.fixed or (not has_size and self._is_small_count(key))
         )
         """A fixed species that is not a whole number of molecules is a parameter instead."""
-        self._make_whole([key for key in species if key not in symbols.fixed], may_round)
+        self._make_whole([key for key in species if key not in symbols.fixed], has_size)
 
     def species(self) -> dict[str, Any]:
         return {key: self._spec(key) for key in self._starts if key in self.counted}
@@ -85,37 +86,44 @@ class Values:
     def _is_small_count(self, key: str) -> bool:
         return _is_whole(self.numbers[key]) and self.numbers[key] < 2**31 - 2**24
 
-    def _make_whole(self, keys: list[str], may_round: bool) -> None:
+    def _make_whole(self, keys: list[str], has_size: bool) -> None:
         amounts = {key: self.numbers[key] for key in keys}
+        errors = {key: abs(round(x) / x - 1) for key, x in amounts.items() if not _is_whole(x)}
+        worst = max(errors, key=errors.__getitem__, default=None)
+        moved = [key for key in errors if errors[key] > _NOTICEABLE_ROUNDING]
+        size = self._symbols.size.detail
+        advice = size_advice(suggested_size(amount / size for amount in amounts.values()))
         for key, amount in amounts.items():
-            if amount > ABSURD_COUNT or not (may_round or _is_whole(amount)):
-                size = self._symbols.size.detail * _fitting_size(amounts.values())
-                with self._entries[key].blamed():
-                    raise JaxtaufeError(
-                        f"Its initial amount comes to {amount:.12g} molecules, which is not a "
-                        "count that can be simulated. Give the molecules for one unit of the "
-                        f"file's amounts, such as system_size={size:g} (--system-size {size:g}). "
-                        "A size of 1 only rounds the amounts."
-                    )
-            self.numbers[key] = float(round(amount))
-            if may_round:
-                self._starts[key] = apply("rint", self._starts[key])
-        errors = {key: abs(self.numbers[key] / x - 1) for key, x in amounts.items() if x}
-        if moved := [key for key, error in errors.items() if error > _NOTICEABLE_ROUNDING]:
-            worst = max(moved, key=errors.__getitem__)
+            if amount > (2**53 if has_size else ABSURD_COUNT):
+                self._refuse(key, f"which is too many to count. {advice}")
+        if worst and moved and not has_size:
+            self._refuse(
+                worst,
+                f"which is not a whole number. {advice} A size of 1 only rounds the amounts, as "
+                "BioNetGen does.",
+            )
+        if worst and (moved or not has_size):
+            others = [key for key in moved if key != worst]
+            also = f" Rounding also moves {some_names(others)} by more than 1%." if others else ""
+            remedy = "A larger system size rounds less."
+            if not has_size:
+                remedy = "If the amounts are not molecules, give system_size (--system-size)."
             warn(
-                f"Rounding to whole molecules moved {len(moved)} initial amount(s) by more than "
-                f"{_NOTICEABLE_ROUNDING:.0%}: {worst!r} went from {amounts[worst]:.4g} to "
-                f"{self.numbers[worst]:g}. A larger system size rounds less."
+                f"The initial amount of {worst!r} comes to {amounts[worst]:.6g} molecules, and was "
+                f"rounded to {round(amounts[worst])}.{also} {remedy}"
+            )
+        for key, amount in amounts.items():
+            self.numbers[key] = float(round(amount))
+            if has_size or errors:
+                self._starts[key] = apply("rint", self._starts[key])
+
+    def _refuse(self, key: str, reason: str) -> NoReturn:
+        with self._entries[key].blamed():
+            raise JaxtaufeError(
+                f"Its initial amount is {self.numbers[key]:.6g} molecules, {reason}"
             )
 
 
 def _is_whole(amount: float) -> bool:
     """Rounding dust is forgiven, but a tiny amount is more likely in moles than it is zero."""
     return math.isclose(amount, round(amount), rel_tol=1e-12) and abs(amount - round(amount)) < 1e-3
-
-
-def _fitting_size(amounts: Iterable[float]) -> float:
-    """A power of ten that gives the least amount 100 molecules, if the greatest can bear it."""
-    powers = [math.log10(amount) for amount in amounts if amount > 0]
-    return 10.0 ** min(math.ceil(2 - min(powers)), math.floor(8 - max(powers)), 300)
