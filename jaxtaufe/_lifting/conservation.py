@@ -15,19 +15,23 @@ _MOST_PARTIAL_LAWS = 500
 
 
 @functools.lru_cache(maxsize=8)
-def conserved_sums(network: Network) -> list[dict[str, int]]:
-    """The minimal sums {species: positive weight} that no reaction changes, by Farkas's method."""
+def conserved_sums(network: Network, without: frozenset[str] = frozenset()) -> list[dict[str, int]]:
+    """The minimal sums {species: positive weight} that no reaction changes, by Farkas's method.
+
+    Those that hold a species in `without` are not sought, which saves most of the work.
+    """
+    without |= network.sums
     changes = [
-        {name: step for name, step in channel.change.items() if name not in network.sums}
+        {name: step for name, step in channel.change.items() if name not in without}
         for channel in network.channels
     ]
     changes = _without_open_species(changes)
-    laws: list[dict[str, int]] = []
-    for group in connected(network.species, changes):
-        own = [change for change in changes if not change.keys().isdisjoint(group)]
-        if own:
-            laws += _eliminate([{name: 1} for name in group], own)
-    return laws
+    groups = connected(network.species, changes)
+    homes = {name: number for number, group in enumerate(groups) for name in group}
+    own: dict[int, list[dict[str, int]]] = {}
+    for change in changes:
+        own.setdefault(homes[next(iter(change))], []).append(change)
+    return [law for i in sorted(own) for law in _eliminate([{k: 1} for k in groups[i]], own[i])]
 
 
 def connected(items: Sequence[T], links: Iterable[Iterable[T]]) -> list[tuple[T, ...]]:

@@ -1,39 +1,46 @@
 """Find the small, closed subsystems of a model that switch much faster than its population."""
 
-import math
-from collections.abc import Collection, Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from .._errors import JaxtaufeError
-from .._model.formula import TIME
-from .._model.model import Model
+from .._model.model import Model, Network
 from .._model.reaction import Channel
 from .conservation import conserved_sums
-from .inspection import number_from
 from .lift import plan
+from .speeds import Speeds
 from .subsystem import Subsystem, explore, independent_groups, listing, switching_reactions
 
 SMALL, FAST = 64, 20
 """The most states of a subsystem, and how many times faster than the population it must be."""
-# A pool of a few molecules changes by whole ones, so its growth is judged against this many.
-_FEW_MOLECULES = 10
+# A step with an environment costs more, so it must be this many times as long to be advised.
+_WORTHWHILE = 5
 # A count with so low a ceiling is never far from it.
 _LOW_CEILING = 8
 
 
 class Candidate(NamedTuple):
+    """A subsystem, at the time when it is least ahead of the species that it meets."""
+
     subsystem: Subsystem
+    t: float
     speed: float
-    """The slowest rate at which it forgets its state, at the initial counts."""
+    """The slowest rate at which it forgets its state."""
     rival: str
-    """The fastest of the species that it is compared with."""
+    """The fastest of those species."""
     rival_speed: float
+    obstacle: str | None = None
+    """Why it cannot be lifted, though it is fast."""
 
     @property
     def is_fast(self) -> bool:
         return self.speed >= FAST * self.rival_speed
+
+    @property
+    def is_liftable(self) -> bool:
+        return self.is_fast and not self.obstacle
 
     def __str__(self) -> str:
         return (
@@ -43,26 +50,22 @@ class Candidate(NamedTuple):
         )
 
 
-class Verdict(NamedTuple):
-    candidate: Candidate
-    obstacle: str | None
-    """Why it cannot be lifted, though it is fast."""
-
-
 def choose(model: Model) -> tuple[list[str], list[str]]:
     """The species to lift, and a sentence on each subsystem that was taken or left."""
     chosen, notes = set[str](), []
-    for candidate, obstacle in _verdicts(model):
-        if not candidate.is_fast:
+    subsystems = _subsystems(model)
+    for each in _judge(model, subsystems, Speeds(model, subsystems)) if subsystems else ():
+        if not each.is_fast:
+            when = f"near t={each.t:.2g}" if each.t else "at the start"
             notes.append(
-                f"Not lifted: {candidate} at the start, and {FAST} times would be needed. To lift "
-                "them all the same, name them."
+                f"Not lifted: {each} {when}, and {FAST} times would be needed. To lift them all "
+                "the same, name them."
             )
-        elif obstacle:
-            notes.append(f"Not lifted: {candidate}. {obstacle}")
+        elif each.obstacle:
+            notes.append(f"Not lifted: {each}. {each.obstacle}")
         else:
-            notes.append(f"Lifted: {candidate}.")
-            chosen.update(candidate.subsystem.species)
+            notes.append(f"Lifted: {each}.")
+            chosen.update(each.subsystem.species)
     if not notes:
         notes.append(
             f"No species form a closed subsystem of at most {SMALL} states beside a population "
@@ -73,20 +76,32 @@ def choose(model: Model) -> tuple[list[str], list[str]]:
 
 def fast_subsystem_hints(model: Model) -> list[str]:
     """Warnings for a leaping method, which would treat a fast subsystem as ordinary species."""
-    verdicts = _verdicts(model)
-    fast = [verdict for verdict in verdicts if verdict.candidate.is_fast]
-    liftable = [candidate for candidate, obstacle in fast if not obstacle]
+    if not (subsystems := _subsystems(model)):
+        return []
+    speeds = Speeds(model, subsystems)
+    candidates = _judge(model, subsystems, speeds)
+
+    def setting_the_step(among: list[Candidate], lifted: list[Candidate]) -> list[Candidate]:
+        """`among`, if any of them is far faster than all that would be left."""
+        pace = max((speeds.of_subsystem(each.subsystem)[1].max() for each in among), default=0)
+        rest = speeds.of_species([each.subsystem for each in lifted]).max()
+        return among if pace >= _WORTHWHILE * rest else []
+
+    fast = [each for each in candidates if each.is_fast]
+    liftable = [each for each in fast if each.is_liftable]
+    blocked = setting_the_step([each for each in fast if each.obstacle], fast)
+    advised = setting_the_step(liftable, liftable)
     harm = "As species they force tiny steps, and a leap misjudges such small counts."
-    hints = [f"{candidate}. {harm} {obstacle}" for candidate, obstacle in fast if obstacle][:1]
-    if liftable:
-        others = [name for each in liftable[1:] for name in each.subsystem.species]
+    hints = [f"{each}. {harm} {each.obstacle}" for each in blocked[:1]]
+    if advised:
+        others = [name for each in advised[1:] for name in each.subsystem.species]
         also = f" {listing(others)} are fast too." if others else ""
         hints.append(
-            f"{liftable[0]}.{also} {harm} Make them a fast environment, with "
+            f"{advised[0]}.{also} {harm} Make them a fast environment, with "
             "`load(..., environment='auto')` or `--environment auto`, or use method 'gillespie'."
         )
-    slow = [candidate.subsystem for candidate, _ in verdicts if not candidate.is_fast]
-    return hints + _overshoot_hints(slow)
+    named = {each.subsystem for each in (*blocked, *advised)}
+    return hints + _overshoot_hints([x.subsystem for x in candidates if x.subsystem not in named])
 
 
 def _overshoot_hints(subsystems: Collection[Subsystem]) -> list[str]:
@@ -107,24 +122,73 @@ def _rounded(value: float) -> str:
     return f"{float(f'{value:.3g}'):g}"
 
 
-def _verdicts(model: Model) -> list[Verdict]:
-    network, candidates = model._network, _candidates(model)
+def _judge(model: Model, subsystems: Sequence[Subsystem], speeds: Speeds) -> list[Candidate]:
+    """Each subsystem against the species that it meets, along the rate equations."""
+    network = model._network
+    neighbours = _neighbours(network, subsystems)
+    verdicts: dict[Subsystem, Candidate] = {}
+
+    def keep_the_fast(hopeful: Sequence[Subsystem]) -> Sequence[Subsystem]:
+        # One that stays as species is part of the population, which the others must then outrun.
+        while hopeful:
+            table = speeds.of_species(hopeful)
+            found = [_compare(each, neighbours[each], speeds, table) for each in hopeful]
+            verdicts.update((each.subsystem, each) for each in found if each)
+            kept = [each.subsystem for each in found if each and each.is_fast]
+            if len(kept) == len(hopeful):
+                break
+            hopeful = kept
+        return hopeful
+
+    if fast := keep_the_fast(subsystems):
+        speeds.follow()
+        fast = keep_the_fast(fast)
     obstacles: dict[str, str] = {}
-
-    def try_lifting(species: Collection[str]) -> None:
-        try:
-            plan(model, [name for name in network.species if name in species], SMALL)
-        except JaxtaufeError as error:
-            obstacles.update(dict.fromkeys(species, str(error)))
-
-    fast = {name for each in candidates if each.is_fast for name in each.subsystem.species}
     # Lifting only a part of a coupled group would gain nothing, since the rest stays as fast.
-    for group in independent_groups(network, fast) if fast else ():
-        try_lifting(group)
-    return [Verdict(each, obstacles.get(each.subsystem.species[0])) for each in candidates]
+    for group in independent_groups(network, {name for each in fast for name in each.species}):
+        try:
+            plan(model, group, SMALL)
+        except JaxtaufeError as error:
+            obstacles.update(dict.fromkeys(group, str(error)))
+    if obstacles:
+        keep_the_fast([each for each in fast if each.species[0] not in obstacles])
+    found = [verdicts[each] for each in subsystems if each in verdicts]
+    return [each._replace(obstacle=obstacles.get(each.subsystem.species[0])) for each in found]
 
 
-def _candidates(model: Model) -> list[Candidate]:
+def _compare(
+    subsystem: Subsystem, neighbours: Collection[str], speeds: Speeds, table: np.ndarray
+) -> Candidate | None:
+    """None if nothing else changes. `table` holds the speeds [snapshot, species]."""
+    rivals = sorted(neighbours, key=speeds.index.__getitem__)
+    theirs = table[:, [speeds.index[name] for name in rivals]]
+    if not theirs.any():
+        rivals, theirs = list(speeds.index), table
+    if not theirs.any():
+        return None
+    own, fastest = speeds.of_subsystem(subsystem)[0], theirs.max(axis=1)
+    leads = np.divide(own, fastest, out=np.full(len(own), np.inf), where=fastest > 0)
+    worst = leads.argmin()
+    rival = rivals[theirs[worst].argmax()]
+    return Candidate(subsystem, speeds.snapshots[worst].t, own[worst], rival, fastest[worst])
+
+
+def _neighbours(network: Network, subsystems: Sequence[Subsystem]) -> dict[Subsystem, set[str]]:
+    """The species that each one reads or binds, and those that change at a rate that reads it."""
+    driven: dict[str, set[str]] = {name: set() for name in network.species}
+    for channel in network.channels:
+        for name in driven.keys() & channel.reads:
+            driven[name].update(channel.change)
+    found = {}
+    for each in subsystems:
+        own = switching_reactions(network, each.species).values()
+        near = {name for channel in own for name in (*channel.reads, *channel.change)}
+        near.update(*(driven[name] for name in each.species))
+        found[each] = driven.keys() & near
+    return found
+
+
+def _subsystems(model: Model) -> list[Subsystem]:
     network, subsystems, switching = model._network, [], set[int]()
     # A protein that is conserved too is closed with the bound states. The promoter is enough.
     for subsystem in sorted(_closed_subsystems(model), key=lambda each: len(each.states)):
@@ -132,29 +196,15 @@ def _candidates(model: Model) -> list[Candidate]:
         if subsystem.moves and not reactions <= switching:
             subsystems.append(subsystem)
             switching |= reactions
-    if not subsystems:
-        return []
-    slow = [channel for r, channel in enumerate(network.channels) if r not in switching]
-    values = {**model.parameters, **model.initial, TIME: 0.0}
-    speeds = _population_speeds(model, slow, subsystems)
-    found = []
-    for subsystem in sorted(subsystems, key=lambda each: network.species.index(each.species[0])):
-        own = switching_reactions(network, subsystem.species).values()
-        near = {name for channel in own for name in (*channel.reads, *channel.change)}
-        near.update(k for c in slow if not c.reads.isdisjoint(subsystem.species) for k in c.change)
-        rivals = [name for name in speeds if name in near] or list(speeds)
-        if rivals:
-            rival = max(rivals, key=speeds.__getitem__)
-            speed = _relaxation(model, subsystem, values)
-            found.append(Candidate(subsystem, speed, rival, speeds[rival]))
-    return found
+    return sorted(subsystems, key=lambda each: network.species.index(each.species[0]))
 
 
 def _closed_subsystems(model: Model) -> Iterator[Subsystem]:
     network, initial = model._network, model.initial
+    plenty = frozenset(name for name in network.species if initial[name] >= SMALL)
     groups = [
         tuple(name for name in network.species if name in law)
-        for law in conserved_sums(network)
+        for law in conserved_sums(network, plenty)
         if sum(initial[name] for name in law) < SMALL
     ]
     # One species can be closed by its rates alone, as with `-> G` at k*(1 - G).
@@ -173,45 +223,3 @@ def _closed_subsystems(model: Model) -> Iterator[Subsystem]:
             yield explore(model, group, SMALL)
         except JaxtaufeError:
             continue
-
-
-def _relaxation(model: Model, subsystem: Subsystem, values: Mapping[str, Any]) -> float:
-    """The spectral gap of its generator. It is zero where a rate is unknown or not valid."""
-    generator = np.zeros((len(subsystem.states),) * 2)
-    for source, target, r in subsystem.moves:
-        rate = _rate(model._network.channels[r], {**values, **subsystem.states[source]})
-        generator[source, target] += rate
-        generator[source, source] -= rate
-    return max(float(np.sort(-np.linalg.eigvals(generator).real)[1]), 0.0)
-
-
-def _population_speeds(
-    model: Model, channels: Collection[Channel], subsystems: Collection[Subsystem]
-) -> dict[str, float]:
-    """The rate at which a molecule is consumed, or else at which its count grows, at the start.
-
-    Empty pools get a few molecules, and each promoter is taken in all its states at once.
-    """
-    counts = {name: max(int(count), 2) for name, count in model.initial.items()}
-    for each in subsystems:
-        counts |= {name: max(state[name] for state in each.states) for name in each.species}
-    values = {**model.parameters, **counts, TIME: 0.0}
-    losses: dict[str, float] = {}
-    gains: dict[str, float] = {}
-    for channel in channels:
-        if rate := _rate(channel, values):
-            for name, step in channel.change.items():
-                if name not in model._network.sums:
-                    side, extra = (losses, 0) if step < 0 else (gains, _FEW_MOLECULES)
-                    side[name] = side.get(name, 0) + abs(step) * rate / (counts[name] + extra)
-    return gains | losses
-
-
-def _rate(channel: Channel, values: Mapping[str, Any]) -> float:
-    """Zero where it is unknown or not valid, which the run itself will report."""
-    if any(values[name] < needed for name, needed in channel.reactants.items()):
-        return 0.0
-    rate = number_from(channel.formula, values) or 0.0
-    if channel.is_mass_action:
-        rate *= math.prod(math.perm(int(values[k]), n) for k, n in channel.reactants.items())
-    return rate if 0 < rate < math.inf else 0.0

@@ -1,5 +1,6 @@
 """The states that some species can reach, and the molecules that each state holds bound."""
 
+import functools
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -42,11 +43,17 @@ def listing(names: Collection[str]) -> str:
 
 def switching_reactions(network: Network, species: Collection[str]) -> dict[int, Channel]:
     """The reactions that change any of `species`, by their numbers."""
-    return {
-        r: channel
-        for r, channel in enumerate(network.channels)
-        if any(channel.reactants.get(k) != channel.products.get(k) for k in species)
-    }
+    changers = _changers(network)
+    return {r: network.channels[r] for r in sorted({r for k in species for r in changers[k]})}
+
+
+@functools.lru_cache(maxsize=8)
+def _changers(network: Network) -> dict[str, list[int]]:
+    found: dict[str, list[int]] = {name: [] for name in network.species}
+    for r, channel in enumerate(network.channels):
+        for name in channel.change:
+            found[name].append(r)
+    return found
 
 
 def independent_groups(network: Network, species: Collection[str]) -> list[tuple[str, ...]]:
