@@ -26,13 +26,43 @@ def parse_arguments() -> argparse.Namespace:
         metavar="FILE",
         help="a file with a hand-written kernel to compare with; see benchmarks/_simulators.py",
     )
+    published = parser.add_argument_group("the topic `published`; see benchmarks/published.py")
+    published.add_argument(
+        "--models",
+        default=os.environ.get("JAXTAUFE_MODELS"),
+        metavar="FOLDER",
+        help="model files, with their end times in an INDEX.tsv of the columns file and t_end",
+    )
+    published.add_argument(
+        "--only",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="only the models with this in their file name; may be repeated",
+    )
+    published.add_argument("--t-end", type=positive, help="one end time for all models")
+    published.add_argument(
+        "--budget",
+        type=positive,
+        default=2.0,
+        metavar="SECONDS",
+        help="shorten each model to about this much exact simulation (default: %(default)g)",
+    )
     parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     for topic in set(options.topics) - set(TOPICS):
         parser.error(f"unknown topic {topic!r}; choose from {', '.join(TOPICS)}")
     if options.yardstick and not Path(options.yardstick).is_file():
         parser.error(f"there is no file {options.yardstick!r}")
+    if options.models and not Path(options.models).is_dir():
+        parser.error(f"there is no folder {options.models!r}")
     return options
+
+
+def positive(text: str) -> float:
+    if not 0 < float(text) < float("inf"):
+        raise ValueError(text)
+    return float(text)
 
 
 def usable_cores() -> int:
@@ -73,7 +103,10 @@ def run_all(options: argparse.Namespace) -> int:
     if usable_cores() == 1:
         settings = settings[:1]
     passed_on = ["--quick"] * options.quick
-    passed_on += ["--yardstick", options.yardstick] if options.yardstick else []
+    for name in ("yardstick", "models", "t_end", "budget"):
+        if value := getattr(options, name):
+            passed_on.append(f"--{name.replace('_', '-')}={value}")
+    passed_on += [f"--only={name}" for name in options.only]
     environment = {**os.environ, "JAX_ENABLE_COMPILATION_CACHE": "false"}
     failed = []
     for topic in options.topics or TOPICS:
