@@ -10,7 +10,7 @@ from .._errors import JaxtaufeError, warn
 from .._model.formula import TIME
 from .._model.model import Model
 from .._model.reaction import Reaction, equation_text
-from .._sbml.document import _read_text
+from .._sbml.document import read_text
 from .._sbml.evaluation import as_function, leaves_float32
 from .._sbml.expression import name
 from .._sbml.limits import too_deep
@@ -24,7 +24,7 @@ def read_net(path: str | os.PathLike[str], system_size: float | None = None) -> 
     """`system_size` is the number of molecules in one unit of the file's amounts."""
     size = 1.0 if system_size is None else positive_number("system_size", system_size)
     try:
-        symbols = Symbols(read_blocks(_read_text(Path(path))), size)
+        symbols = Symbols(read_blocks(read_text(Path(path))), size)
         return _translate(symbols, Values(symbols, has_size=system_size is not None))
     except RecursionError:
         cause = too_deep("A formula")

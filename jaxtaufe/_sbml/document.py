@@ -39,7 +39,7 @@ def import_libsbml() -> Any:
 
 def read_document(file: Path) -> tuple[Any, bool]:
     """The document, and whether its line numbers are those of the file."""
-    libsbml, text = import_libsbml(), _read_text(file)
+    libsbml, text = import_libsbml(), read_text(file)
     is_xml = text.lstrip().startswith("<")
     if not is_xml:
         try:
@@ -74,7 +74,7 @@ def _matters(fault: Any) -> bool:
     return fault.isError() or fault.isFatal()
 
 
-def _read_text(file: Path) -> str:
+def read_text(file: Path) -> str:
     with open(file, "rb") as stream:
         data = stream.read(LARGEST_FILE + 1)
     if len(data) > LARGEST_FILE:
@@ -90,7 +90,7 @@ def _read_text(file: Path) -> str:
     if control := re.search(r"[\x00-\x08\x0e-\x1f]", text):
         line = text.count("\n", 0, control.start()) + 1
         raise JaxtaufeError(
-            f"It is not a text file: line {line} holds binary data. Give an SBML or Antimony file."
+            f"It is not a text file: line {line} holds binary data. Give a model file."
         )
     return text
 
