@@ -124,16 +124,16 @@ class TracedEvent:
     values_from_trigger: bool
     watches_counts: bool
     """Whether a reaction can trigger it."""
-    concentrations: Mapping[str, Concentration]
-    """The two traced parts of each assignment that has them."""
+    _concentrations: Mapping[str, Concentration]
+    """The two parts of each such assignment. Fingerprints need only the whole, so it is private."""
 
     def early_value(self, name: str, values: Any) -> Any:
         """The part of an assignment that can be computed when the event is triggered."""
-        parts = self.concentrations.get(name)
+        parts = self._concentrations.get(name)
         return self.assignments[name](values) if parts is None else parts.value(values)
 
     def final_value(self, name: str, early: Any, values: Any) -> Any:
-        parts = self.concentrations.get(name)
+        parts = self._concentrations.get(name)
         return early if parts is None else parts.amount(early, values)
 
     @property

@@ -47,10 +47,16 @@ class Directions(NamedTuple):
 
 class LawExaminer:
     def __init__(
-        self, values: Mapping[str, float], counted: Iterable[str], species: Iterable[str]
+        self,
+        values: Mapping[str, float],
+        counted: Iterable[str],
+        species: Iterable[str],
+        as_rate_equations: bool,
     ) -> None:
         """`counted` are the species that reactions change, and `species` all of them."""
         self._values, self._counted, self._species = values, frozenset(counted), frozenset(species)
+        self.as_rate_equations = as_rate_equations
+        self._typical = float(np.median([values[x] for x in self._counted if values[x]] or [1000]))
 
     def directions(
         self, law: Expression, reactants: Mapping[str, int], products: Mapping[str, int]
@@ -90,6 +96,15 @@ class LawExaminer:
         for name, needed in reactants.items():
             is_negative = is_negative & (states[name] >= needed)
         return bool(is_negative.any())
+
+    def unneeded(self, law: Expression, reactants: Iterable[str]) -> list[str]:
+        """The reactants without which it is still positive."""
+        states = self._states(law.names)
+        return [
+            name
+            for name in reactants
+            if (evaluate(law, {**states, name: np.zeros(_TRIALS)}) > 0).any()
+        ]
 
     def looks_reversible(
         self, law: Expression, reactants: Mapping[str, int], products: Mapping[str, int]
@@ -173,6 +188,12 @@ class LawExaminer:
         for name in sorted(names):
             spread = (sizes + 2) ** generator.random(_TRIALS) - 1
             if name in self._counted:
+                if self.as_rate_equations:
+                    # Counts are large there, and a law may turn negative only near real ones.
+                    widths = np.geomspace(0.1, 5, _TRIALS // 2)
+                    spread[1::2] = (self._values[name] or self._typical) * generator.lognormal(
+                        0, widths
+                    )
                 states[name] = np.floor(spread)
             elif name == TIME:
                 states[name] = spread

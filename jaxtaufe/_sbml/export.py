@@ -73,11 +73,11 @@ class _Writer:
             with _writing(f"output {key!r}"):
                 self._add_output(identifier, self._network.outputs[key])
         for event in self._network.events:
-            if event.concentrations:
-                raise JaxtaufeError(
-                    f"Cannot write {event.title} in numbers of molecules, since it sets a "
-                    "concentration in a compartment that other events resize. Use the file that "
-                    "the model came from."
+            if event._concentrations:
+                warn(
+                    f"In the written file, {event.title} sets an amount by the size that the "
+                    "compartment has when it is triggered. That differs from the model if another "
+                    "event of the same moment resizes the compartment first."
                 )
             with _writing(event.title):
                 self._add_event(event)

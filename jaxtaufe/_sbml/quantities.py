@@ -14,6 +14,8 @@ from .symbols import Symbols
 from .units import ABSURD_COUNT
 
 _NOTICEABLE_ROUNDING = 0.01
+# A state that a solver saved may be this far below zero, in the file's units.
+_DUST = 1e-12
 
 
 class Quantities:
@@ -79,7 +81,7 @@ class Quantities:
             f"Its initial amount{origin} is {amount:.12g} molecules, but must be a whole number "
             "from 0 to 2**53."
         )
-        if not 0 <= amount < math.inf:
+        if not -_DUST * symbols.scales[key] < amount < math.inf:
             raise JaxtaufeError(cause)
         if symbols.system_size is None and symbols.is_scaled(key) and amount > ABSURD_COUNT:
             raise NeedsSizeError(
@@ -88,7 +90,7 @@ class Quantities:
                 "count that can be simulated."
             )
         # Without a system size, less than half a molecule shows that the units are not as declared.
-        least = 0 if symbols.system_size else math.nextafter(0.5, 1)
+        least = -0.5 if symbols.system_size else math.nextafter(0.5, 1)
         if symbols.is_scaled(key) and least <= amount <= 2**53:
             self._starts[key] = apply("rint", self._starts[key])
         elif not _is_count(amount):

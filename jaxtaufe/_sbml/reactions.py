@@ -121,11 +121,7 @@ def read_step(symbols: Symbols, reaction: Any) -> Step:
 
 
 def one_way(
-    step: Step,
-    is_reversible: bool,
-    examiner: LawExaminer,
-    others: Iterable[Step],
-    as_rate_equations: bool,
+    step: Step, is_reversible: bool, examiner: LawExaminer, others: Iterable[Step]
 ) -> list[Step]:
     """`step`, or its two directions. `others` are all the reactions of the file.
 
@@ -133,7 +129,7 @@ def one_way(
     """
     if not step.reactants and not step.products:
         return [step]
-    split = None
+    split, as_rate_equations = None, examiner.as_rate_equations
     if is_reversible or examiner.looks_reversible(step.law, step.reactants, step.products):
         if not is_reversible and not as_rate_equations:
             return [step.doubting("irreversible")]
@@ -157,6 +153,25 @@ def one_way(
             return [step]
         step = step.doubting("ambiguous")
     return step.both_ways(split.forward, split.backward)
+
+
+def without_idle_catalysts(step: Step, examiner: LawExaminer) -> tuple[Step, list[str]]:
+    """Rate equations wait for no reactant. This also names those that could run out."""
+    unneeded = examiner.unneeded(step.law, step.reactants)
+    both = Counter({key: min(step.reactants[key], step.products.get(key, 0)) for key in unneeded})
+    reactants, products = (dict(Counter(side) - both) for side in (step.reactants, step.products))
+    return step._replace(reactants=reactants, products=products), [
+        key for key in unneeded if key in reactants
+    ]
+
+
+def warn_of_shortage(names: Sequence[str]) -> None:
+    if names:
+        warn(
+            f"Reactions use up {some_names(names)} at rates that do not fall to zero with them. "
+            "They stop at a count of zero, where the file's rate equations would go on below it. "
+            "If such a species only stands for a source, give it a large initial count."
+        )
 
 
 def check_pace(step: Step, values: Mapping[str, float]) -> None:

@@ -18,7 +18,9 @@ from .reactions import (
     one_way,
     read_step,
     warn_of_doubts,
+    warn_of_shortage,
     warn_of_underflow,
+    without_idle_catalysts,
 )
 from .remedies import NeedsSizeError, size_advice, suggested_size
 from .symbols import Symbols
@@ -72,18 +74,21 @@ def _translate(symbols: Symbols) -> Model:
             "It has no reactions that change a species, so there is nothing to run."
         )
 
-    examiner = LawExaminer(quantities.values, quantities.reacting, symbols.species)
     is_sized = symbols.system_size is not None
-    directed, reactions, events = [], [], []
+    examiner = LawExaminer(quantities.values, quantities.reacting, symbols.species, is_sized)
+    directed, reactions, events, scarce = [], [], [], set[str]()
     for key, reaction in symbols.reactions.items():
         with symbols.within(f"reaction {key!r}", reaction):
-            is_reversible = reaction.getReversible()
-            for step in one_way(steps[key], is_reversible, examiner, steps.values(), is_sized):
-                if not is_sized:
+            for step in one_way(steps[key], reaction.getReversible(), examiner, steps.values()):
+                if is_sized:
+                    step, names = without_idle_catalysts(step, examiner)
+                    scarce.update(names)
+                else:
                     check_pace(step, quantities.values)
                 directed.append(step)
                 reactions.append(build_reaction(step, quantities.sums, quantities.varying))
     warn_of_doubts(directed)
+    warn_of_shortage(sorted(scarce))
     present = {key: max(quantities.values[key], 1) for key in quantities.reacting}
     warn_of_underflow(directed, quantities.values | present, quantities.varying)
     for event, formulas in zip(source.getListOfEvents(), event_formulas, strict=True):

@@ -8,7 +8,7 @@ from .._errors import JaxtaufeError
 ANOTHER_SIMULATOR = "This model needs a simulator that has that feature."
 
 # A suggested size rounds no amount by more than 1%, unless counts would outgrow float32's digits.
-_FEWEST, _MOST = 100, 1e7
+_FEWEST, _MOST, _LARGEST = 100, 1e7, 1e9
 
 
 class NeedsSizeError(JaxtaufeError):
@@ -25,7 +25,9 @@ def suggested_size(amounts: Iterable[float]) -> float:
     positive = [amount for amount in amounts if 1e-300 < amount < math.inf] or [1.0]
     enough = math.ceil(math.log10(_FEWEST / min(positive)) - 1e-9)
     bearable = math.floor(math.log10(_MOST / max(positive)) + 1e-9)
-    return float(f"1e{min(enough, bearable)}")
+    # Large amounts are mostly cells or people already, so they shrink only to fit 32 bits.
+    fitting = math.floor(math.log10(_LARGEST / max(positive)) + 1e-9)
+    return float(f"1e{max(min(enough, bearable), min(fitting, 0))}")
 
 
 def some_names(names: Sequence[str]) -> str:

@@ -10,6 +10,7 @@ from sampling import assert_mean, assert_variance
 from sbml_samples import rates, sbml, slow
 
 import jaxtaufe as jt
+from jaxtaufe._tracing.precision import precision
 
 AVOGADRO = 6.02214179e23
 
@@ -239,6 +240,56 @@ def test_rounding_does_not_tip_a_floor_a_threshold_or_a_difference(load):
     assert (differences == 0).all()
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_rounding_does_not_tip_a_remainder_or_a_constant(load, dtype):
+    laws = {
+        "rem(10*0.03, 0.1)": 0,
+        "rem(A*k, 0.1)": 0,
+        "rem(x, 0.1)": 0,
+        "rem(A*k, 0.25)": 0.05,
+        "rem(B, 100)": 1,
+        "floor(0.3/0.1) + quotient(0.7, 0.1) + (3*0.1 == 0.3)": 11,
+    }
+    text = "".join(f"=> A + B; {law}\n" for law in laws) + "A=10; B=10000001; k=0.03; x=0.3"
+    found = rates(load(sbml(text), ".xml"), dtype=dtype)
+    assert found == pytest.approx(list(laws.values()), rel=1e-5, abs=0)
+
+
+def test_a_ratio_of_factorials_is_mass_action(load):
+    model = load(sbml("2 X => ; k*factorial(X)/(2*factorial(X - 2)); X = 5000; k = 0.01"), ".xml")
+    assert model._network.channels[0].is_mass_action
+    for x in 0, 1, 2, 35, 5000:
+        assert rates(model, dtype="float32", X=x) == pytest.approx(0.01 * math.comb(x, 2))
+
+
+@pytest.mark.parametrize(("dtype", "error"), [("float32", 1e-4), ("float64", 1e-12)])
+def test_factorials_are_exact_and_their_ratios_do_not_overflow(load, dtype, error):
+    text = """
+        => X; factorial(X); => X; factorial(X)/factorial(X - n)
+        => X; factorial(X)/(factorial(n)*factorial(X - n)); X = 0; n = 1
+    """
+    channels = load(sbml(text), ".xml")._network.channels
+    generator = np.random.default_rng(0)
+    xs = np.concatenate([np.arange(200), np.rint(10 ** generator.uniform(2, 7, 200))]).astype(int)
+    ns = generator.integers(0, 6, len(xs))
+    with precision(dtype):
+        each = jax.jit(jax.vmap(lambda x, n: [c.rate({"X": x, "n": n}) for c in channels]))
+        plain, falling, binomial = map(np.asarray, each(xs.astype(dtype), ns.astype(dtype)))
+    assert (plain[:35] == np.array([float(math.factorial(x)) for x in range(35)], dtype)).all()
+    assert falling == pytest.approx(
+        [float(math.perm(*pair)) for pair in zip(xs, ns, strict=True)], error
+    )
+    assert binomial == pytest.approx(
+        [float(math.comb(*pair)) for pair in zip(xs, ns, strict=True)], error
+    )
+
+
+def test_factorials_and_remainders_can_be_written_again(load, tmp_path):
+    model = load(sbml("=> X; factorial(X) + rem(X, 3); X = 10"), ".xml")
+    jt.write_sbml(model, tmp_path / "again.xml")
+    assert rates(jt.load(tmp_path / "again.xml"), dtype="float32") == 3628801
+
+
 @pytest.mark.parametrize(
     "law",
     [
@@ -352,6 +403,25 @@ def test_triggers_in_time_fire_when_sbml_says(load, method):
     )
     run = jt.simulate(load(text), [0, 1, 2, 3], replicas=16, seed=0, method=method, dt=0.4)
     assert dict(zip(triggers, run.counts[0].T[1:].tolist(), strict=True)) == triggers
+
+
+@pytest.mark.parametrize("method", ["gillespie", slow("taufe2")])
+def test_a_concentration_fills_the_compartment_as_it_is_when_the_event_fires(
+    load, method, tmp_path
+):
+    text = """
+        v = 1; compartment c = 1, d := 2*v; species A in c, B in c, $E in c, F in d, G in c
+        => X; 0; A = 4; B = 0; E = 0.5; F = 0; G = 0
+        at time >= 1, priority=2: c = 3, v = 5
+        at time >= 1, priority=1: B = A, E = 0.25, F = 7
+        at time >= 1, priority=0, fromTrigger=false: G = 6*A
+    """
+    model = load(text)
+    run = jt.simulate(model, [2], replicas=16, seed=0, method=method, dt=0.5)
+    assert [run[key][0, 0] for key in "ABFG"] == [4, 4 * 3, 7 * 10, 6 * 4]
+    assert run.outputs["E"][0, 0] == 0.25 * 3
+    with pytest.warns(jt.JaxtaufeWarning, match="resizes the compartment first"):
+        jt.write_sbml(model, tmp_path / "again.xml")
 
 
 def test_event_attributes_are_carried_over(load):
