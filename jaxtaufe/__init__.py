@@ -8,6 +8,7 @@ __version__ = "0.1.0"
 # Names load on first use, so that the command's --help does not wait for JAX.
 _HOMES = {
     "Adiabatic": "_methods.adiabatic",
+    "Auto": "_methods.auto",
     "CoxIngersollRoss": "_environments.diffusion",
     "CustomEnvironment": "_environments.custom",
     "DEED": "_methods.deed",
@@ -82,6 +83,7 @@ if _typing.TYPE_CHECKING:
     from ._master.results import Distribution as Distribution
     from ._master.results import PassageTime as PassageTime
     from ._methods.adiabatic import Adiabatic as Adiabatic
+    from ._methods.auto import Auto as Auto
     from ._methods.deed import DEED as DEED
     from ._methods.gade import GADE as GADE
     from ._methods.gillespie import Gillespie as Gillespie

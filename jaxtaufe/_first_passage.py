@@ -4,13 +4,16 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from ._arguments import positive_number
+from ._ensemble.choice.plan import DRAFT, Plan, make_plan, requested_method
+from ._ensemble.choice.prospects import prospects_of
 from ._ensemble.collector import Store
 from ._ensemble.condition import Condition, trace_condition
 from ._ensemble.driver import collect
-from ._ensemble.job import Job, make_job, step_for
+from ._ensemble.job import Job, make_job
 from ._ensemble.layout import Layout, lay_out
 from ._ensemble.memory import check_fits
 from ._ensemble.passage import passage_runner
@@ -18,11 +21,13 @@ from ._ensemble.schedule import MOST_STEPS
 from ._errors import warn
 from ._io.checkpoint import DEFAULT_SECONDS, Checkpoint
 from ._io.paths import PathLike
+from ._methods.auto import Auto
 from ._methods.base import FixedStepMethod, Method
-from ._methods.registry import DEFAULT_METHOD, resolve_method
-from ._model.model import Model
+from ._methods.following import is_followable
+from ._methods.registry import DEFAULT_METHOD, MethodLike
+from ._model.model import Model, in_working_precision
 from ._results.passage import FirstPassage
-from ._tracing.precision import precision
+from ._tracing.precision import count_dtype, precision
 
 # A time is rounded up to the end of a step. A chosen step makes that an error of about 0.5%.
 _STEPS_WANTED, _TOO_FEW_STEPS = 100, 10
@@ -44,7 +49,7 @@ def first_passage(
     t_max: float,
     replicas: int | None = None,
     seed: int | None = None,
-    method: str | Method = DEFAULT_METHOD,
+    method: MethodLike = DEFAULT_METHOD,
     dt: float | None = None,
     *,
     sweep: Mapping[str, Any] | None = None,
@@ -69,7 +74,7 @@ def first_passage(
             the run warns.
         replicas: How many. The default is the length of the sweep, or else 1024.
         seed: From 0 to 2**64 - 1. If it is left out, one is chosen and kept in the result.
-        method: A name such as "taufe2" or "gillespie", or an object such as `GADE(spacing=0.01)`.
+        method: As for `simulate`.
         dt: The longest step, chosen if it is left out. A visit that begins and ends within one
             step is not seen.
         sweep: Parameters or initial counts by name, with one value for each replica.
@@ -78,25 +83,26 @@ def first_passage(
         chunk_size: How many replicas share a thread. It changes the speed, never the result.
         devices: The JAX devices to use. The default is all, on every host of `jax.distributed`.
         checkpoint: A file in which to save the run as it goes. If it is there, the run goes on
-            from it, with its seed and step if those are left out.
+            from it, with its seed, method and step if those are left out.
         checkpoint_every: The seconds between saves. Ctrl-C and SIGTERM save at once.
     """
     saver = Checkpoint(checkpoint, checkpoint_every, devices)
-    t_max, method = positive_number("t_max", t_max), resolve_method(method)
-    takes_steps = isinstance(method, FixedStepMethod)
-    settings = {"replicas": replicas, "seed": seed, "dtype": dtype, "sweep": sweep}
+    t_max = positive_number("t_max", t_max)
+    settings = {"replicas": replicas, "seed": saver.seed(seed), "dtype": dtype, "sweep": sweep}
 
-    def job_for(step: Any, end: float, **changes: Any) -> Job:
-        options = settings | changes
-        return make_job(model, [end], method=method, dt=step, record_environment=False, **options)
+    def job_for(plan: Plan, end: float, **changes: Any) -> Job:
+        options = settings | {"dt": None, "is_quiet": True} | changes
+        return make_job(model, [end], method=plan, record_environment=False, **options)
 
-    # One step stands in for the real ones until all else is checked.
-    job = job_for(t_max if takes_steps else dt, t_max)
-    size = job.replicas * (32 + len(model.species) * np.dtype(job.dtype).itemsize)
-    check_fits(f"The arrivals of {job.replicas} replicas", size, "Ask for fewer replicas.")
-    with precision(job.dtype):
+    draft = job_for(DRAFT, t_max)
+    size = draft.replicas * (32 + len(model.species) * np.dtype(draft.dtype).itemsize)
+    check_fits(f"The arrivals of {draft.replicas} replicas", size, "Ask for fewer replicas.")
+    method = requested_method(model, saver.plan(model, method, dt), dt)
+    with precision(draft.dtype):
         traced = trace_condition(condition, model.species)
-        step = step_for(model, job.method, dt, job.schedule.times, job.sweep)
+        plan = _plan(draft, method, dt, traced)
+    # One step stands in for the real ones until their length is settled.
+    job = job_for(plan._replace(dt=plan.dt and t_max), t_max)
     layout = _lay_out(job, chunk_size, devices)
 
     def trial_times(step: float) -> np.ndarray:
@@ -105,14 +111,17 @@ def first_passage(
         rows = np.resize(rows, max(layout.chunk_size, _TRIAL_REPLICAS))
         some = {name: values[rows] for name, values in job.sweep.items()}
         end = min(_STEPS_WANTED * step, t_max)
-        trial = job_for(step, end, replicas=len(rows), seed=_TRIAL_SEED, sweep=some)
+        trial = job_for(
+            plan._replace(dt=step), end, replicas=len(rows), seed=_TRIAL_SEED, sweep=some
+        )
         own = lay_out(trial, len(rows), devices)
         return _arrivals(trial, own, traced, progress=False).times[:_TRIAL_REPLICAS]
 
-    if step is not None:
-        step = _resolving(step, trial_times) if dt is None else step
-        job = job_for(step, min(t_max, step * _MOST_STEPS))
-    job = saver.continued(job, seed=seed, dt=dt)
+    if plan.dt is not None and dt is None and not isinstance(method, Plan):
+        with precision(draft.dtype):
+            plan = _with_shorter_step(draft, method, traced, plan, _resolving(plan.dt, trial_times))
+    job = job_for(plan, min(t_max, (plan.dt or t_max) * _MOST_STEPS), is_quiet=False)
+    layout = _lay_out(job, chunk_size, devices)
     programs = {"condition": traced.digest}
     with saver.guarding(job, programs, result="first passage"):
         times, counts, tallies = _arrivals(job, layout, traced, progress, saver)
@@ -120,7 +129,47 @@ def first_passage(
     for concern in concerns:
         warn(concern)
     end = float(job.schedule.times[-1]) if np.isinf(times).any() else t_max
-    return FirstPassage(times, counts, end, tallies, concerns, job)
+    return FirstPassage(times, counts, end, tallies, (*job.early_warnings, *concerns), job)
+
+
+def _plan(
+    draft: Job, method: Method | Auto | Plan, dt: Any, condition: Condition, *, leaps: bool = True
+) -> Plan:
+    """ "auto" judges the run up to where the rate equations arrive, since it may explode later."""
+    times = draft.schedule.times
+    if isinstance(method, Auto):
+        seen = prospects_of(
+            in_working_precision(draft.model), draft.sweep, times
+        ).forecast.survey.seen
+        counts = [each.ravel().astype(count_dtype()) for each in seen.counts]
+        have_arrived = np.asarray(jax.vmap(condition)(counts)).reshape(seen.t.shape)
+        late = seen.t.max(axis=1)[have_arrived.all(axis=1) & (seen.t.max(axis=1) > 0)]
+        times = late[:1] if late.size else times
+    # A leap would pass over a single count. Only averaging can take a `CustomEnvironment`.
+    is_exact = (condition.tests_equality or not leaps) and is_followable(draft.model._network)
+
+    def suits(method: Method) -> bool:
+        return not (is_exact and isinstance(method, FixedStepMethod))
+
+    return make_plan(draft.model, method, dt, times, draft.sweep, suits)
+
+
+def _with_shorter_step(
+    draft: Job, method: Method | Auto, condition: Condition, plan: Plan, step: float
+) -> Plan:
+    """`plan` at this `step`, unless "auto" now finds it cheaper to go from event to event."""
+    assert plan.dt is not None
+    shorter = plan._replace(dt=step)
+    if plan.choice is None or step == plan.dt:
+        return shorter
+    network, exact = draft.model._network, _plan(draft, method, None, condition, leaps=False)
+    assert exact.choice is not None
+    leaping = plan.choice.count * plan.dt / step * plan.method.cost(network).unit
+    if exact.dt is not None or leaping < exact.choice.count * exact.method.cost(network).unit:
+        reason = f"{plan.choice.reason}; its step is shortened to time the arrivals"
+        return shorter._replace(choice=plan.choice._replace(reason=reason))
+    reason = "replicas arrive so soon that leaps would cost more"
+    return exact._replace(choice=exact.choice._replace(reason=reason, step=step))
 
 
 def _lay_out(job: Job, chunk_size: int | None, devices: Any) -> Layout:

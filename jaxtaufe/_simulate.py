@@ -7,13 +7,13 @@ import numpy as np
 
 from ._ensemble.collector import Store
 from ._ensemble.driver import collect
-from ._ensemble.job import Job, hints, make_job
+from ._ensemble.job import Job, make_job
 from ._ensemble.layout import lay_out
+from ._ensemble.notice import announce
 from ._errors import warn
 from ._io.checkpoint import DEFAULT_SECONDS, Checkpoint
 from ._io.paths import PathLike
-from ._methods.base import Method
-from ._methods.registry import DEFAULT_METHOD
+from ._methods.registry import DEFAULT_METHOD, MethodLike
 from ._model.model import Model
 from ._results.run import Run
 
@@ -23,7 +23,7 @@ def simulate(
     times: Any,
     replicas: int | None = None,
     seed: int | None = None,
-    method: str | Method = DEFAULT_METHOD,
+    method: MethodLike = DEFAULT_METHOD,
     dt: float | None = None,
     *,
     sweep: Mapping[str, Any] | None = None,
@@ -44,7 +44,8 @@ def simulate(
         times: Increasing output times, from 0 or later.
         replicas: How many. The default is the length of the sweep, or else 1024.
         seed: From 0 to 2**64 - 1. If it is left out, one is chosen and kept in the result.
-        method: A name such as "taufe" or "gillespie", or an object such as `TauFE("finite")`.
+        method: "auto" takes the cheapest that is accurate, or "taufe2" if `dt` is given. Otherwise
+            a name such as "gillespie", or an object such as `Auto(accuracy=0.01)`.
         dt: The longest step. Each interval between outputs is cut into equal steps of at most
             this length. If it is left out, one is chosen and kept in the result. Methods that go
             from event to event ignore it.
@@ -55,7 +56,7 @@ def simulate(
         chunk_size: How many replicas advance together. It changes the speed, never the result.
         devices: The JAX devices to use. The default is all, on every host of `jax.distributed`.
         checkpoint: A file in which to save the run as it goes. If it is there, the run goes on
-            from it, with its seed and step if those are left out.
+            from it, with its seed, method and step if those are left out.
         checkpoint_every: The seconds between saves. Ctrl-C and SIGTERM save at once.
     """
     saver = Checkpoint(checkpoint, checkpoint_every, devices)
@@ -63,23 +64,24 @@ def simulate(
         model,
         times,
         replicas=replicas,
-        seed=seed,
-        method=method,
+        seed=saver.seed(seed),
+        method=saver.plan(model, method, dt),
         dt=dt,
         dtype=dtype,
         sweep=sweep,
         record_environment=record_environment,
         keeps_paths=True,
     )
-    job = saver.continued(job, seed=seed, dt=dt)
     counts, outputs, environment = _allocate(job)
     store = Store([*np.moveaxis(counts, -1, 0), *outputs.values(), *environment.values()])
+    layout = lay_out(job, chunk_size, devices)
     with saver.guarding(job, result="paths"):
-        tallies = collect(job, lay_out(job, chunk_size, devices), store, progress, saver)
-    concerns = tuple(job.concerns(tallies))
-    for concern in concerns[len(hints(job.model, job.method)) :]:  # Those came before the run.
+        announce(job, layout)
+        tallies = collect(job, layout, store, progress, saver)
+    concerns = job.concerns(tallies)
+    for concern in concerns:
         warn(concern)
-    return Run(counts, environment, tallies, concerns, job, outputs)
+    return Run(counts, environment, tallies, (*job.early_warnings, *concerns), job, outputs)
 
 
 def _allocate(job: Job) -> tuple[np.ndarray, dict[str, np.ndarray], dict[str, np.ndarray]]:

@@ -2,21 +2,21 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ._arguments import real_array
+from ._ensemble.choice.plan import DRAFT
 from ._ensemble.driver import QUEUED, collect
-from ._ensemble.job import Job, _check_recordable, make_job
+from ._ensemble.job import Job, make_job
 from ._ensemble.layout import lay_out
 from ._ensemble.memory import check_fits
+from ._ensemble.notice import announce
 from ._errors import JaxtaufeError, warn
 from ._io.checkpoint import DEFAULT_SECONDS, Checkpoint
 from ._io.paths import PathLike
-from ._methods.base import Method
-from ._methods.registry import DEFAULT_METHOD
+from ._methods.registry import DEFAULT_METHOD, MethodLike
 from ._model.model import Model
 from ._results.summary import Summary
 from ._statistics.fold import Request, Setting
@@ -34,7 +34,7 @@ def summarize(
     statistics: Any = None,
     replicas: int | None = None,
     seed: int | None = None,
-    method: str | Method = DEFAULT_METHOD,
+    method: MethodLike = DEFAULT_METHOD,
     dt: float | None = None,
     *,
     burn_in: float = 0,
@@ -59,24 +59,16 @@ def summarize(
     """
     requests = _named(statistics)
     saver = Checkpoint(checkpoint, checkpoint_every, devices)
-    job = make_job(
-        model,
-        times,
-        replicas=replicas,
-        seed=seed,
-        method=method,
-        dt=dt,
-        dtype=dtype,
-        sweep=sweep,
-        record_environment=False,
-    )
-    job, burn_in = saver.continued(job, seed=seed, dt=dt), _checked_burn_in(burn_in, job)
-    with precision(job.dtype):
-        folds = {name: each._bind(Setting(job, burn_in)) for name, each in requests.items()}
+    settings: dict[str, Any] = {"replicas": replicas, "dtype": dtype, "sweep": sweep, "dt": dt}
+    settings |= {"seed": saver.seed(seed), "method": saver.plan(model, method, dt)}
+    # Whether a statistic reads an environment decides the method, so any plan serves until then.
+    draft = make_job(model, times, **settings | {"method": DRAFT}, record_environment=False)
+    burn_in = _checked_burn_in(burn_in, draft)
+    with precision(draft.dtype):
+        folds = {name: each._bind(Setting(draft, burn_in)) for name, each in requests.items()}
     names = set().union(*map(reads, folds.values()))
-    if any(each.name in names for each in job.model._network.environments):
-        _check_recordable(job.model, job.method)
-        job = replace(job, record_environment=True)
+    is_recorded = any(each.name in names for each in model._network.environments)
+    job = make_job(model, times, **settings, record_environment=is_recorded)
 
     setting = Setting(job, burn_in)
     gathering = Gathering(folds, setting)
@@ -91,13 +83,14 @@ def summarize(
         )
     settings = {"result": "statistics", "burn_in": burn_in, "statistics": gathering.settings}
     with saver.guarding(job, gathering.programs, **settings):
+        announce(job, layout)
         tallies = collect(job, layout, gathering, progress, saver)
 
     results, own_concerns = gathering.finish()
     concerns = (*job.concerns(tallies), *own_concerns)
     for concern in concerns:
         warn(concern)
-    return Summary(results, tallies, concerns, job, settings)
+    return Summary(results, tallies, (*job.early_warnings, *concerns), job, settings)
 
 
 def _named(statistics: Any) -> dict[str, Request]:

@@ -8,29 +8,29 @@ import numpy as np
 
 from .._arguments import positive_number, whole_number
 from .._builtins import T_END
-from .._ensemble.automatic_step import TimeScales, step_from, time_scales
-from .._ensemble.job import Job, in_working_precision, make_job
+from .._ensemble.choice.plan import make_plan
+from .._ensemble.choice.prospects import prospects_of
+from .._ensemble.job import check_range
 from .._errors import JaxtaufeError
-from .._lifting.detection import fast_subsystem_hints
 from .._methods.base import Method
-from .._methods.leaping import LeapingMethod
-from .._methods.registry import DEFAULT_METHOD, resolve_method
+from .._methods.leaping import DEFAULT_ACCURACY, LeapingMethod
+from .._methods.registry import DEFAULT_METHOD, METHODS, MethodLike, resolve_method
 from .._methods.taufe2 import TauFE2
 from .._methods.time_scales import LAG_ALLOWANCE
-from .._model.model import Model, check_model
+from .._model.model import Model, check_model, in_working_precision
 from .._tracing.precision import dtype_name, precision
-from . import findings
-from .trials import Bench, quietly
+from .examiner import Examiner, label
+from .trials import Bench
 from .verdict import Finding, Verdict
 
-_OUTPUTS, _FEWEST_REPLICAS = 20, 64
+_OUTPUTS, _FEWEST_REPLICAS, _MOST_RETRIES = 20, 64, 2
 
 
 def check(
     model: Model,
     t_end: float | None = None,
     *,
-    method: str | Method = DEFAULT_METHOD,
+    method: MethodLike = DEFAULT_METHOD,
     dt: float | None = None,
     replicas: int = 8192,
     seed: int = 0,
@@ -42,6 +42,7 @@ def check(
 
     A test fails when its error is beyond the method's `accuracy` (2% unless it says otherwise) by
     more than chance explains. So a pass says that no error was found, and how large one could hide.
+    A setting is only recommended if it passed these tests too, or is the exact reference.
 
     Args:
         model: The model.
@@ -59,60 +60,30 @@ def check(
     replicas = whole_number("replicas", replicas, _FEWEST_REPLICAS)
     bench = Bench.of(model, whole_number("seed", seed, 0, 2**64 - 1), dtype, progress)
     budget = 0.0 if budget == 0 else positive_number("budget", budget)
-    accuracy = getattr(method, "accuracy", TauFE2().accuracy)
+    accuracy = getattr(method, "accuracy", DEFAULT_ACCURACY)
 
-    def job_for(method: Method, dt: float | None) -> Job:
-        same: dict[str, Any] = {
-            "replicas": 1,
-            "seed": 0,
-            "sweep": None,
-            "record_environment": False,
-        }
-        with quietly():
-            return make_job(model, [t_end], method=method, dt=dt, dtype=dtype, **same)
-
-    job_for(TauFE2(), t_end)  # This refuses bad values before the pilot meets them.
     end = np.array([t_end])
     with precision(dtype):
-        scales = time_scales(in_working_precision(model), {}, t_end)
-        best_dt = step_from(model._network, scales, TauFE2(accuracy=accuracy), end)
+        check_range(model, {**model.parameters, **model.initial})
+        prospects = prospects_of(in_working_precision(model), {}, end)
+        scales, best_dt = prospects.scales, prospects.step(2, accuracy).dt
         if dt is None and isinstance(method, LeapingMethod):
-            dt = step_from(model._network, scales, method, end)
-    job = job_for(method, dt)
-    method, dt = job.method, job.dt and min(job.dt, t_end)
-
+            # A slow environment is for the verdict to report, so it must not be refused here.
+            dt = prospects.step(method.order, accuracy).dt
+        method, dt, choice, _ = make_plan(model, method, dt, end)
+    dt = dt and min(dt, t_end)
     times = _output_times(t_end, dt or best_dt)
-    label = method.name + ("" if dt is None else f", dt={dt:.3g}")
-    trials = {label: (tested := bench.run(method, dt, times, replicas))}
-    found = {"time scales": findings.separation(scales, accuracy, _needs_speed(method))}
-    if fast := fast_subsystem_hints(model):
-        found["subsystem"] = Finding(None, " ".join(fast))
-    if dt is not None:
-        halved = trials[f"dt={dt / 2:.3g}"] = bench.run(method, dt / 2, times, replicas)
-        order = getattr(method, "order", 1)
-        found["clipping"] = findings.clipping(tested)
-        found["halved step"] = findings.halving(tested, halved, model.species, order, accuracy)
-    found["warnings"] = findings.own_warnings([x for x in tested.concerns if x not in fast])
+    examiner = Examiner(bench, times, replicas, scales, accuracy, budget)
+    found, trials = examiner.examine(method, dt)
+    if choice:
+        found = {"auto": Finding(None, choice.reason)} | found
 
-    exact_method, obstacle = _reference_for(model)
-    exact = None
-    if obstacle is None and exact_method != method and budget:
-        exact = bench.run_within(budget, exact_method, times, replicas)
-    if exact is None:
-        reason = "this is the reference" if exact_method == method else "not run within the budget"
-        found["reference"] = Finding(None, obstacle or reason)
-    else:
-        name = exact_method.name
-        trials[name] = exact
-        found["reference"] = findings.reference(tested, exact, name, model.species, accuracy)
-        found["JSD"] = findings.distribution(tested, exact, model.species, accuracy)
-        found["speed-up"] = findings.speed_up(tested, exact, name)
-
-    setting, reason = _recommend(found, method, dt, best_dt, exact_method, scales, accuracy)
+    setting, reason = _recommend(examiner, found, method, dt, best_dt)
     words = ", ".join(f"{key}={value!r}" for key, value in setting.items())
-    title = f"{label}, on {model.name} to t={times[-1]:.3g}, at an accuracy of {100 * accuracy:g}%"
-    advice = f"{words}: {reason}"
-    return Verdict(method.name, dt, found, setting, advice, title, model.species, trials)
+    title = f"{label(method, dt)}, on {model.name} to t={times[-1]:.3g}"
+    title += f", at an accuracy of {100 * accuracy:g}%"
+    advice, shown_dt = f"{words}: {reason}", dt or (best_dt if choice else None)
+    return Verdict(method.name, shown_dt, found, setting, advice, title, model.species, trials)
 
 
 def _checked_end(model: Model, t_end: float | None) -> float:
@@ -130,45 +101,54 @@ def _output_times(t_end: float, dt: float) -> np.ndarray:
     return numbers[numbers > 0] * dt
 
 
-def _needs_speed(method: Method) -> bool:
-    return isinstance(method, LeapingMethod) and method.keeps_noise
-
-
-def _reference_for(model: Model) -> tuple[Method, str | None]:
-    """The method that follows this model's environments, and why it cannot, if so."""
-    is_discrete = all(each.labels is not None for each in model._network.environments)
-    method = resolve_method("gillespie" if is_discrete else "gade")
-    try:
-        method.check(model)
-    except JaxtaufeError as error:
-        return method, f"none. {error}"
-    return method, None
-
-
 def _recommend(
+    examiner: Examiner,
     found: Mapping[str, Finding],
     method: Method,
     dt: float | None,
     best_dt: float,
-    exact_method: Method,
-    scales: TimeScales,
-    accuracy: float,
 ) -> tuple[dict[str, Any], str]:
-    failed = {name for name, finding in found.items() if finding.passed is False}
-    exact = {"method": exact_method.name}
-    own = {"method": method.name if method == resolve_method(method.name) else method}
-    if scales.lag_error > LAG_ALLOWANCE * accuracy and (failed or not method.follows_environment):
+    """A setting that passed every test, or else the reference."""
+    exact = {"method": "auto" if examiner.obstacle else examiner.exact_method.name}
+    if examiner.scales.lag_error > LAG_ALLOWANCE * examiner.accuracy and not (
+        _passes(found) and method.follows_environment
+    ):
         return exact, "the environment is too slow for any τFE step"
-    if not failed:
-        if "speed-up" in found and found["speed-up"].values["ratio"] < 1:
-            return exact, "the reference is faster here"
-        reason = "no test found an error"
-        if found["reference"].passed is None and method != exact_method:
-            reason += ", but the method was not compared with a reference"
-        return own | ({} if dt is None else {"dt": dt}), reason
-    if dt is None or not isinstance(method, TauFE2) or dt > 1.01 * best_dt:
-        return {"method": "taufe2", "dt": best_dt}, "the automatic step; check that too"
-    if "halved step" in failed:
-        shorter = dt / 2 * math.sqrt(accuracy / found["halved step"].values["error"])
-        return own | {"dt": float(f"{shorter:.2g}")}, "the step is too long; check that too"
-    return exact, "halving the step does not remove the error"
+    reason = "no test found an error"
+    for _ in range(_MOST_RETRIES):
+        if _passes(found) or _is_slower(found):
+            break
+        method, dt = _next_setting(examiner, found, method, dt, best_dt)
+        found, reason = examiner.examine(method, dt)[0], "it passed the same tests"
+    if _is_slower(found):
+        return exact, "the reference is faster here"
+    if not _passes(found):
+        return exact, "no step that was tried passes"
+    if found["reference"].passed is None and method != examiner.exact_method:
+        reason += ", but the method was not compared with a reference"
+    own = {"method": method.name if method == METHODS.get(method.name) else method}
+    return own | ({} if dt is None else {"dt": dt}), reason
+
+
+def _passes(found: Mapping[str, Finding]) -> bool:
+    return all(finding.passed is not False for finding in found.values())
+
+
+def _is_slower(found: Mapping[str, Finding]) -> bool:
+    return "speed-up" in found and found["speed-up"].values["ratio"] < 1
+
+
+def _next_setting(
+    examiner: Examiner,
+    found: Mapping[str, Finding],
+    method: Method,
+    dt: float | None,
+    best_dt: float,
+) -> tuple[Method, float]:
+    """Its step divides the last one, so that it reaches the same outputs by whole steps."""
+    if dt is None:
+        return TauFE2(), best_dt
+    if not isinstance(method, TauFE2) or dt > 1.01 * best_dt:
+        return TauFE2(), dt / math.ceil(dt / best_dt - 1e-6)
+    excess = found["halved step"].values["error"] / examiner.accuracy
+    return method, dt / math.ceil(2 * math.sqrt(max(excess, 1)))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from .._ensemble.automatic_step import TimeScales
+from .._ensemble.choice.time_scales import TimeScales
 from .._methods.time_scales import LAG_ALLOWANCE
 from .comparison import Comparison, compare, worst_divergence
 from .trials import Trial

@@ -13,6 +13,7 @@ from .._builtins import T_END
 from .._errors import JaxtaufeError
 
 if TYPE_CHECKING:
+    from .._methods.auto import Auto
     from .._methods.base import Method
     from .._model.model import Model
 
@@ -91,13 +92,14 @@ method_options = _together(
     click.option(
         "--method",
         metavar="NAME",
-        help="taufe2 (default), taufe, adiabatic, gillespie, gade, deed, deed-poisson or lewis.",
+        help="auto (the default), taufe2, taufe, adiabatic, gillespie, gade, deed, deed-poisson "
+        "or lewis. With --dt, auto is taufe2.",
     ),
     click.option("--dt", type=PositiveNumber(), help="The longest step. By default it is chosen."),
     click.option(
         "--accuracy",
         type=PositiveNumber(),
-        help="The relative error that a chosen step aims for, such as 0.01.",
+        help="The relative error that a chosen method and step aim for, such as 0.01.",
     ),
     click.option(
         "--option",
@@ -141,7 +143,7 @@ def chosen_model(
 
 def chosen_method(
     method: str | None, dt: float | None, accuracy: float | None, options: Sequence[str]
-) -> "Method":
+) -> "Method | Auto":
     from .._methods.options import with_options
     from .._methods.registry import DEFAULT_METHOD
 

@@ -3,8 +3,7 @@
 import os
 import time
 import warnings
-from collections.abc import Callable, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
@@ -17,6 +16,7 @@ from . import options as shared
 from .startup import start
 
 if TYPE_CHECKING:
+    from .._ensemble.choice.plan import Plan
     from .._model.model import Model
     from .._results.course import Course
     from .._results.run import Run
@@ -28,7 +28,7 @@ _FEW_COUNTS = 2**22
 class Outcome(NamedTuple):
     course: "Course"
     seed: int
-    dt: float | None
+    plan: "Plan"
     run: "Run | None"
     """The paths, if they were kept."""
 
@@ -121,6 +121,8 @@ def run(
     import numpy as np
 
     from .._results.course import headline
+    from .._results.recipe import plan_record
+    from .remembered_plan import RememberedPlan
 
     stepper = shared.chosen_method(method, dt, accuracy, options)
     model = shared.chosen_model(source, settings, environment, fluctuate, system_size)
@@ -136,13 +138,18 @@ def run(
         return _stream(model, times, job, watching)
 
     began = time.perf_counter()
-    # A checkpoint has a step of its own.
+    # A checkpoint has a plan of its own.
     if cache is None or dt is not None or checkpoint is not None:
         outcome = launch(job)
     else:
-        outcome = _with_remembered_step(launch, job, cache, model, times)
-    title = headline(model.name, replicas, stepper.name, outcome.dt, outcome.seed)
-    lines = [f"{title} ({time.perf_counter() - began:.1f} s)", *outcome.course.final_lines(names)]
+        remembered = RememberedPlan(cache, model, times, stepper, dtype, record_environment)
+        outcome = launch(job | {"method": remembered.plan or stepper})
+        remembered.keep(outcome.plan)
+    plan = outcome.plan
+    title = headline(model.name, replicas, plan_record(plan), outcome.seed)
+    lines = [f"{title} ({time.perf_counter() - began:.1f} s)"]
+    lines += [f"auto: {plan.choice.reason}"] if plan.choice else []
+    lines += outcome.course.final_lines(names)
 
     # Files come first, in case the output is piped to a reader that has gone. The summary is
     # printed even so if the disk is full.
@@ -187,40 +194,28 @@ def _checked_names(model: "Model", species: str | None) -> list[str] | None:
     return names or None
 
 
-def _with_remembered_step(
-    launch: Callable[[dict[str, Any]], Outcome],
-    job: dict[str, Any],
-    cache: Path,
-    model: "Model",
-    times: Any,
-) -> Outcome:
-    from .remembered_step import RememberedStep
-
-    step = RememberedStep(cache, model, job["method"], times, job["dtype"])
-    with step.listening():
-        outcome = launch({**job, "dt": step.dt})
-    step.keep(outcome.dt)
-    return outcome
-
-
 def _store(
     model: "Model", times: Any, job: dict[str, Any], record: bool, watching: dict[str, Any]
 ) -> Outcome:
+    from .._ensemble.job import Job
     from .._results.course import Course
     from .._simulate import simulate
 
     run = simulate(model, times, **job, record_environment=record, **watching)
-    return Outcome(Course.of_paths(run.times, run._paths), run.seed, run.dt, run)
+    assert isinstance(run._job, Job)
+    return Outcome(Course.of_paths(run.times, run._paths), run.seed, run._job.plan, run)
 
 
 def _stream(model: "Model", times: Any, job: dict[str, Any], watching: dict[str, Any]) -> Outcome:
+    from .._ensemble.job import Job
     from .._summarize import summarize
     from ..stats import Moments
 
     summary = summarize(model, times, Moments(covariance=False), **job, **watching)
     course = summary._course(*summary)
     assert course is not None
-    return Outcome(course, summary.seed, summary.dt, None)
+    assert isinstance(summary._source, Job)
+    return Outcome(course, summary.seed, summary._source.plan, None)
 
 
 def _write(outcome: Outcome, path: str) -> None:
@@ -250,7 +245,7 @@ def _plot(
         return
     course = outcome.course
     # A path depends on the seed and its index alone, so these are the ensemble's own first paths.
-    first = {**job, "seed": outcome.seed, "dt": outcome.dt}
+    first = {**job, "seed": outcome.seed, "method": outcome.plan}
     first["replicas"] = min(SAMPLE_PATHS, course.replicas)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxtaufeWarning)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 _LARGEST_CACHE = 500e6
 _SHORTEST_CACHED_SECONDS = 0.005
-STEP_SUFFIX = ".step"
+PLAN_SUFFIX = ".step"
 # Even a tiny file takes this much of a disk.
 _BLOCK_BYTES = 4096
 
@@ -53,7 +53,7 @@ def _cache_home() -> Path:
 def _trim(folder: Path) -> None:
     """Delete the oldest programs beyond the size limit."""
     entries = []
-    for path in [*folder.glob("*-cache"), *folder.glob(f"*{STEP_SUFFIX}")]:
+    for path in [*folder.glob("*-cache"), *folder.glob(f"*{PLAN_SUFFIX}")]:
         with suppress(OSError):  # Another run may be trimming too.
             status = path.stat()
             entries.append((status.st_mtime, max(status.st_size, _BLOCK_BYTES), path))

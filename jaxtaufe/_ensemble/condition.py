@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from .._errors import JaxtaufeError, unknown_name
 from .._tracing.digest import digest
@@ -27,6 +27,22 @@ class Condition:
     def __call__(self, counts: Sequence[Any]) -> Array:
         """Whether it holds for one replica's `counts`."""
         return jax.core.eval_jaxpr(self._program.jaxpr, self._program.consts, *counts)[0]
+
+    @property
+    def tests_equality(self) -> bool:
+        """Whether it asks for one value, which a leap could pass over. No leap passes zero."""
+        return _tests_equality(self._program.jaxpr)
+
+
+def _tests_equality(program: Jaxpr) -> bool:
+    for equation in program.eqns:
+        is_with_zero = any(isinstance(x, Literal) and x.val == 0 for x in equation.invars)
+        if equation.primitive.name == "eq" and not is_with_zero:
+            return True
+        inner = [x.jaxpr for x in equation.params.values() if isinstance(x, ClosedJaxpr)]
+        if any(map(_tests_equality, inner)):
+            return True
+    return False
 
 
 def trace_condition(function: Any, species: tuple[str, ...]) -> Condition:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import SimulationError
-from .._model.model import Model
+from .._model.model import Model, in_working_precision
 from .._model.printing import assignments
 from .._random.draws import seed_words
 from .._tracing.checks import Checks
@@ -23,7 +23,7 @@ from .._tracing.compiling import tuned_jit
 from .._tracing.precision import count_dtype, precision, real_dtype
 from .collector import Collector
 from .devices import BY_REPLICA, CHUNK, WHOLE, Devices, on_each, place
-from .job import Job, in_working_precision
+from .job import Job
 from .layout import Layout
 from .runaway import guard_for
 from .runner import Chunk, Report, Runner

@@ -1,23 +1,23 @@
 """Everything that defines a run, checked before anything compiles."""
 
 import secrets
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 
-from .._arguments import count_array, is_traced, positive_number, real_array, whole_number
+from .._arguments import count_array, is_traced, real_array, whole_number
 from .._errors import JaxtaufeError, unknown_name, warn
 from .._lifting.detection import fast_subsystem_hints
-from .._methods.base import FixedStepMethod, Method
+from .._methods.auto import Auto
+from .._methods.base import Method
 from .._methods.events import with_events
 from .._methods.leaping import LeapingMethod
-from .._methods.registry import resolve_method
 from .._model.model import Model, check_linked_sweep, check_model
-from .._tracing.precision import count_dtype, dtype_name, largest_count, precision, real_dtype
-from .automatic_step import automatic_step
+from .._tracing.precision import dtype_name, largest_count, precision, real_dtype
+from .choice.cheapest import Choice
+from .choice.plan import Plan, make_plan, requested_method
 from .memory import check_fits
 from .runner import recorded_names
 from .schedule import Schedule, make_schedule, output_times
@@ -38,16 +38,24 @@ class Job:
     dtype: str
     sweep: Mapping[str, np.ndarray]
     record_environment: bool
+    choice: Choice | None = None
+    """How the method was chosen, unless the user named it."""
+    plan_warnings: tuple[str, ...] = ()
+    hints: tuple[str, ...] = ()
+    """On fast subsystems, for a leaping method."""
+
+    @property
+    def early_warnings(self) -> tuple[str, ...]:
+        """What was known to be amiss, and was said, before the run started."""
+        return *self.hints, *self.plan_warnings
+
+    @property
+    def plan(self) -> Plan:
+        return Plan(self.method, self.dt, self.choice, self.plan_warnings)
 
     def concerns(self, tallies: Mapping[str, float]) -> list[str]:
-        """The warnings for the finished run."""
-        found = with_events(self.method, self.model).concerns(tallies)
-        return [*hints(self.model, self.method), *found]
-
-
-def hints(model: Model, method: Method) -> list[str]:
-    """What is known to be amiss before a run starts."""
-    return fast_subsystem_hints(model) if isinstance(method, LeapingMethod) else []
+        """The warnings that the finished run calls for."""
+        return with_events(self.method, self.model).concerns(tallies)
 
 
 def make_job(
@@ -62,16 +70,18 @@ def make_job(
     sweep: Any,
     record_environment: bool,
     keeps_paths: bool = False,
+    is_quiet: bool = False,
+    suits: Callable[[Method], bool] = lambda method: True,
 ) -> Job:
-    model, method, times = check_model(model), resolve_method(method), output_times(times)
+    model, times = check_model(model), output_times(times)
     if is_traced((model, seed, dt, sweep)):
         raise JaxtaufeError(
             "This function runs on the host, and JAX cannot trace it. Under jit or vmap, use "
             "`sample_paths`."
         )
-    method = method_for(model, method, dt)
+    method = requested_method(model, method, dt)
     if record_environment:
-        _check_recordable(model, method)
+        check_recordable(model, method.method if isinstance(method, Plan) else method)
     sweep = _checked_sweep(model, {} if sweep is None else sweep)
     replicas, dtype = _replica_count(replicas, sweep), dtype_name(dtype)
     if keeps_paths:
@@ -84,58 +94,24 @@ def make_job(
         )
     # An unseeded run stays below 2**63, so that any tool can read the seed back.
     seed = secrets.randbits(63) if seed is None else whole_number("seed", seed, 0, 2**64 - 1)
-    for hint in hints(model, method):
-        warn(hint)
+
+    def can_serve(method: Method) -> bool:
+        return suits(method) and (method.follows_environment or not record_environment)
+
     with precision(dtype):
         check_range(model, {**model.parameters, **model.initial, **sweep})
-        dt = step_for(model, method, dt, times, sweep)
-    schedule = make_schedule(times, dt)
-    return Job(model, method, dt, schedule, replicas, seed, dtype, sweep, bool(record_environment))
+        method, dt, choice, early = make_plan(model, method, dt, times, sweep, can_serve)
+    hints = tuple(fast_subsystem_hints(model)) if isinstance(method, LeapingMethod) else ()
+    for message in () if is_quiet else (*hints, *early):
+        warn(message)
+    settings = make_schedule(times, dt), replicas, seed, dtype, sweep, bool(record_environment)
+    return Job(model, method, dt, *settings, choice, early, hints)
 
 
-def method_for(model: Model, method: Method, dt: Any) -> Method:
-    """`method` as it will run, if it can run `model`."""
-    if dt is not None:
-        method = method.with_step(positive_number("dt", dt))
-    method.check(model)
-    return method
-
-
-def step_for(
-    model: Model,
-    method: Method,
-    dt: Any,
-    times: np.ndarray,
-    sweep: Mapping[str, np.ndarray] | None = None,
-) -> float | None:
-    """The checked `dt`, or a chosen one. A method that takes no steps ignores it."""
-    dt = None if dt is None else positive_number("dt", dt)
-    if not isinstance(method, FixedStepMethod):
-        return None
-    if dt is not None:
-        return dt
-    if is_traced(model):
-        raise JaxtaufeError(
-            "A step cannot be chosen while JAX traces the model. Give dt, such as the `dt` of a "
-            "run that `simulate` made with typical parameters."
-        )
-    if times[-1] == 0:
-        return 1.0
-    with jax.core.eval_context():  # The pilot runs now, even if the seed is being traced.
-        return automatic_step(in_working_precision(model), method, sweep or {}, times)
-
-
-def in_working_precision(model: Model) -> Model:
-    """The model with leaves of fixed types, so that new values reuse the compiled code."""
-    parameters = tuple(np.asarray(value, real_dtype()) for value in model._parameters)
-    initial = tuple(np.asarray(count, count_dtype()) for count in model._initial)
-    return Model.tree_unflatten(model._network, (parameters, initial))
-
-
-def _check_recordable(model: Model, method: Method) -> None:
+def check_recordable(model: Model, method: Method | Auto) -> None:
     if not model._network.environments:
         raise JaxtaufeError(f"Model {model.name!r} has no environment to record.")
-    if not method.follows_environment:
+    if isinstance(method, Method) and not method.follows_environment:
         raise JaxtaufeError(
             f"Method {method.name!r} averages the environment out, so it cannot record it. Use a "
             "method that follows it, such as 'gillespie'."

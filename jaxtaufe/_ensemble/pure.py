@@ -8,13 +8,14 @@ import numpy as np
 from jax import Array
 
 from .._arguments import is_traced, whole_number
-from .._errors import JaxtaufeError
-from .._methods.base import EventMethod, Method
-from .._methods.registry import DEFAULT_METHOD, resolve_method
+from .._errors import JaxtaufeError, warn
+from .._methods.base import EventMethod
+from .._methods.registry import DEFAULT_METHOD, MethodLike
 from .._model.model import Model, check_model
 from .._random.draws import seed_words
 from .._tracing.precision import count_dtype, real
-from .job import MOST_REPLICAS, check_range, method_for, step_for
+from .choice.plan import make_plan
+from .job import MOST_REPLICAS, check_range
 from .layout import runner_for
 from .schedule import MOST_STEPS, make_schedule, output_times
 
@@ -36,7 +37,7 @@ def sample_paths(
     *,
     replicas: int,
     seed: int | Array,
-    method: str | Method = DEFAULT_METHOD,
+    method: MethodLike = DEFAULT_METHOD,
     dt: float | None = None,
 ) -> Paths:
     """The paths that `simulate` gives, from a pure function that JAX can trace.
@@ -45,12 +46,14 @@ def sample_paths(
     warned about from compiled code, so look at `failed` and `diagnostics`. The precision is JAX's
     own setting. Counts are integers, so they have no gradient, and asking for one is an error.
     """
-    model, method, times = check_model(model), resolve_method(method), output_times(times)
-    method = method_for(model, method, dt)
+    model, times = check_model(model), output_times(times)
     values = {**model.parameters, **model.initial}
     check_range(model, {name: value for name, value in values.items() if not is_traced(value)})
     numbers = jnp.arange(whole_number("replicas", replicas, 1, MOST_REPLICAS), dtype=jnp.uint32)
-    block = make_schedule(times, step_for(model, method, dt, times)).block(0, len(times))
+    method, dt, _, warnings = make_plan(model, method, dt, times)
+    for message in warnings:
+        warn(message)
+    block = make_schedule(times, dt).block(0, len(times))
     runner = runner_for(method, len(times), record_environment=False)
     budget = min(method.max_events, MOST_STEPS - 2**16) if isinstance(method, EventMethod) else None
 

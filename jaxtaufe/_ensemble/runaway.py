@@ -12,9 +12,9 @@ from .._errors import SimulationError
 from .._methods.base import EventMethod
 from .._model.model import Model
 from .._tracing.precision import count_dtype, largest_count
+from .choice.mean_field import mean_rates, stoichiometry
 from .condition import Condition
 from .job import Job
-from .mean_field import mean_rates, stoichiometry
 from .pool import EVENTS_PER_EPOCH
 from .runner import Chunk, Report, Runner, swept
 

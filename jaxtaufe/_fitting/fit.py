@@ -9,13 +9,14 @@ import optax
 import pandas as pd
 
 from .._arguments import whole_number
+from .._ensemble.choice.plan import Plan
 from .._ensemble.job import MOST_REPLICAS, Job, make_job
 from .._ensemble.progress import progress_bar
 from .._errors import JaxtaufeError, warn
+from .._gradients.blind_spots import covered_by
 from .._gradients.observable import trace_observable
 from .._gradients.study import Study, checked_names
-from .._methods.base import Method
-from .._methods.registry import DEFAULT_METHOD
+from .._methods.registry import DEFAULT_METHOD, MethodLike
 from .._model.model import Model, check_model
 from .._model.printing import assignments
 from .._results.fit import Fit
@@ -25,7 +26,7 @@ from .coordinates import Coordinates
 from .targets import Targets
 from .uncertainty import assess
 
-# Shares of all steps. At the first, the weights and an automatic dt are renewed.
+# Shares of all steps. At the first, the weights and an automatic method and dt are renewed.
 _RENEWALS, _AVERAGED = (0.25, 0.5), 0.3
 _FINAL_ENSEMBLES = 8
 
@@ -40,7 +41,7 @@ def fit(
     replicas: int = 1024,
     seed: int | None = None,
     estimator: str = "score",
-    method: str | Method = DEFAULT_METHOD,
+    method: MethodLike = DEFAULT_METHOD,
     dt: float | None = None,
     samples: int | None = None,
     tracked: bool | None = None,
@@ -82,25 +83,27 @@ def fit(
         raise JaxtaufeError(f"tracked must be True, False or None, not {tracked!r}.")
     targets = Targets(model, data, samples, tracked)
 
-    def job_at(point: np.ndarray, replicas: int, seed: Any, dt: Any) -> Job:
+    def job_at(point: np.ndarray, replicas: int, seed: Any, plan: Plan | None) -> Job:
         moved = model.with_params(**coordinates.split(coordinates.values(point)))
         settings: Any = {
-            "method": method,
+            "method": plan or method,
+            "suits": covered_by(estimator),
             "dtype": dtype,
             "sweep": None,
+            "is_quiet": True,
             "record_environment": False,
         }
         return make_job(moved, targets.times, replicas=replicas, seed=seed, dt=dt, **settings)
 
     point = np.zeros(len(coordinates.labels))
-    first = job_at(point, replicas, seed, dt)
+    first = job_at(point, replicas, seed, None)
     seeds = np.random.SeedSequence(first.seed).generate_state(steps + 1, np.uint64).tolist()
 
     def compare_at(
-        number: int, point: np.ndarray, replicas: int, dt: Any
+        number: int, point: np.ndarray, replicas: int, plan: Plan | None
     ) -> tuple[Comparison, Job, Study]:
         try:
-            job = job_at(point, replicas, seeds[number], dt)
+            job = job_at(point, replicas, seeds[number], plan)
             study = Study(job, observable, names, estimator, devices=devices)
         except JaxtaufeError as error:
             if not number:
@@ -112,28 +115,28 @@ def fit(
             ) from None
         return compare(study, targets, names, coordinates.slopes(point)), job, study
 
-    points, losses, weights, step_dt = [], [], targets.weights(), first.dt
+    points, losses, weights, plan = [], [], targets.weights(), first.plan
     with precision(first.dtype), progress_bar(f"{model.name}, fit", progress) as add_share:
         observable = trace_observable(targets.observe, model, len(targets.times))
         advance = _stepper(optimizer, steps, coordinates)
         for number in range(steps):
             is_renewal = number in [round(share * steps) for share in _RENEWALS]
-            found, job, _ = compare_at(number, point, replicas, dt if is_renewal else step_dt)
+            found, job, _ = compare_at(number, point, replicas, None if is_renewal else plan)
             points.append(point)
             losses.append(found.loss(weights))
             point = advance(point, found.gradient(weights), losses[-1])
             if is_renewal:
-                weights, step_dt = targets.weights(found.contributions), job.dt
+                weights, plan = targets.weights(found.contributions), job.plan
             add_share(1 / (steps + _FINAL_ENSEMBLES))
         averaged = [*points, point][-max(round(_AVERAGED * steps), 1) :]
         point = np.mean(averaged, axis=0)
-        final, job, study = compare_at(steps, point, _FINAL_ENSEMBLES * replicas, dt)
+        final, job, study = compare_at(steps, point, _FINAL_ENSEMBLES * replicas, None)
         add_share(1)
 
     covariance, concerns = assess(
         final, targets, weights, len(averaged) * replicas, coordinates.labels
     )
-    concerns = [*study.concerns, *concerns]
+    concerns = [*job.early_warnings, *study.concerns, *concerns]
     for concern in concerns:
         warn(concern)
     slopes, labels = coordinates.slopes(point), coordinates.labels
@@ -156,6 +159,7 @@ def fit(
         seed=first.seed,
         method=job.method.name,
         warnings=tuple(concerns),
+        reason=job.choice and job.choice.reason,
     )
 
 

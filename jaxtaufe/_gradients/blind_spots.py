@@ -4,7 +4,7 @@ Both differentiate the rates along the paths that occur. So they miss a jump in 
 in what happens at an event, and a reaction that the parameter's present value switches off.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -41,15 +41,22 @@ class Edges(NamedTuple):
     undefined_in_counts: Array
 
 
-def check_estimator(estimator: Any, method: Method, observable: Observable) -> None:
+def covered_by(estimator: Any) -> Callable[[Method], bool]:
+    """A test of whether `estimator` can differentiate a method."""
     if not isinstance(estimator, str) or estimator not in ESTIMATORS:
         raise unknown_name("estimator", estimator, ESTIMATORS)
-    if estimator == "score" and not isinstance(method, LeapingMethod | Gillespie):
+    kinds = {"score": (LeapingMethod, Gillespie), "pathwise": (LeapingMethod,)}
+    return lambda method: isinstance(method, kinds.get(estimator, Method))
+
+
+def check_estimator(estimator: Any, method: Method, observable: Observable) -> None:
+    is_covered = covered_by(estimator)(method)
+    if estimator == "score" and not is_covered:
         raise JaxtaufeError(
             f"Estimator 'score' covers 'taufe', 'taufe2', 'adiabatic' and 'gillespie', but not "
             f"{method.name!r}. Use estimator='coupled', which covers every method."
         )
-    if estimator == "pathwise" and not isinstance(method, LeapingMethod):
+    if estimator == "pathwise" and not is_covered:
         other = "score" if isinstance(method, Gillespie) else "coupled"
         raise JaxtaufeError(
             f"Estimator 'pathwise' covers 'taufe', 'taufe2' and 'adiabatic', but not "

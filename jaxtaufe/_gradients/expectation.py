@@ -13,13 +13,14 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from .._arguments import is_traced, whole_number
-from .._ensemble.job import MOST_REPLICAS, method_for, step_for
+from .._ensemble.choice.plan import make_plan
+from .._ensemble.job import MOST_REPLICAS
 from .._ensemble.layout import runner_for
 from .._ensemble.pure import _seed_words
 from .._ensemble.schedule import MOST_STEPS, Schedule, make_schedule, output_times
 from .._errors import JaxtaufeError, warn
 from .._methods.base import EventMethod, Method
-from .._methods.registry import DEFAULT_METHOD, resolve_method
+from .._methods.registry import DEFAULT_METHOD, MethodLike
 from .._model.model import Model, Network, check_model
 from .._tracing.precision import count_dtype, real
 from . import blind_spots
@@ -40,7 +41,7 @@ def expectation(
     replicas: int,
     seed: int | Array,
     estimator: str = "score",
-    method: str | Method = DEFAULT_METHOD,
+    method: MethodLike = DEFAULT_METHOD,
     dt: float | None = None,
 ) -> Array:
     """The mean of `observable` over replicas, for losses under `jit`, `grad`, `jacfwd` and `vmap`.
@@ -62,9 +63,11 @@ def expectation(
         dt: The longest step. It must be given if the model is traced.
     """
     model, times = check_model(model), output_times(times)
-    method = method_for(model, resolve_method(method), dt)
     replicas = whole_number("replicas", replicas, 2, MOST_REPLICAS)
-    dt = step_for(model, method, dt, times)
+    suits = blind_spots.covered_by(estimator)
+    method, dt, _, warnings = make_plan(model, method, dt, times, suits=suits)
+    for message in warnings:
+        warn(message)
     traced = trace_observable(observable, model, len(times))
     blind_spots.check_estimator(estimator, method, traced)
     if estimator == "pathwise":

@@ -8,11 +8,11 @@ import numpy as np
 from .._arguments import is_traced, whole_number
 from .._ensemble.job import MOST_REPLICAS, make_job
 from .._errors import JaxtaufeError, warn
-from .._methods.base import Method
-from .._methods.registry import DEFAULT_METHOD
+from .._methods.registry import DEFAULT_METHOD, MethodLike
 from .._model.model import Model, check_model
 from .._results.sensitivity import Estimates, Sensitivity
 from .._tracing.precision import precision
+from .blind_spots import covered_by
 from .differences import RELATIVE_SHIFT
 from .observable import trace_observable
 from .study import Sample, Study, checked_names
@@ -30,7 +30,7 @@ def sensitivity(
     estimator: str = "score",
     replicas: int = 4096,
     seed: int | None = None,
-    method: str | Method = DEFAULT_METHOD,
+    method: MethodLike = DEFAULT_METHOD,
     dt: float | None = None,
     *,
     shift: float | Mapping[str, float] = RELATIVE_SHIFT,
@@ -81,6 +81,7 @@ def sensitivity(
         dtype=dtype,
         sweep=None,
         record_environment=False,
+        suits=covered_by(estimator),
     )
     with precision(job.dtype):
         traced = trace_observable(observable, model, len(job.schedule.times))
@@ -111,7 +112,7 @@ def sensitivity(
         )
     for concern in concerns:
         warn(concern)
-    return Sensitivity("mean", study.estimators, tuple(concerns), job, estimates)
+    return Sensitivity("mean", study.estimators, (*job.early_warnings, *concerns), job, estimates)
 
 
 def _largest_share(sample: Sample) -> float:

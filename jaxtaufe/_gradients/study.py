@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 from .._arguments import positive_number
-from .._ensemble.job import Job, in_working_precision
+from .._ensemble.job import Job
 from .._ensemble.progress import progress_bar
 from .._errors import JaxtaufeError, SimulationError, unknown_name
-from .._model.model import Model, with_values
+from .._model.model import Model, in_working_precision, with_values
 from .._tracing.precision import real
 from . import blind_spots
 from .differences import RELATIVE_SHIFT, shifted, smooth_initial, stencil

@@ -6,7 +6,6 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +13,15 @@ import jax
 
 from .._arguments import positive_number
 from .._ensemble.archive import pack, unpack
+from .._ensemble.choice.plan import Plan, requested_method
 from .._ensemble.devices import chosen_devices
 from .._ensemble.job import Job
-from .._ensemble.schedule import make_schedule
 from .._errors import JaxtaufeError, warn
-from .._results.recipe import Recipe, differences, make_recipe, versions
+from .._methods.auto import Auto
+from .._methods.base import FixedStepMethod
+from .._methods.taufe2 import TauFE2
+from .._model.model import check_model
+from .._results.recipe import Recipe, differences, make_recipe, plan_from, versions
 from .atomic import atomic_write, check_writable, remove_drafts
 from .paths import PathLike, as_path, reading
 
@@ -49,15 +52,22 @@ class Checkpoint:
             check_writable(self._path)
         self._is_written, self._has_failed = self._stored is not None, False
 
-    def continued(self, job: Job, *, seed: Any, dt: Any) -> Job:
-        """`job`, with the seed and the step that the run began with if they are left out."""
-        recipe = self._stored["recipe"] if self._stored else None
-        if recipe and seed is None:
-            job = replace(job, seed=recipe["seed"])
-        if recipe and dt is None and job.dt and recipe["dt"]:
-            schedule = make_schedule(job.schedule.times, recipe["dt"])
-            job = replace(job, dt=recipe["dt"], schedule=schedule)
-        return job
+    def seed(self, given: Any) -> Any:
+        """The seed that the run began with, if none is `given`."""
+        return self._stored["recipe"]["seed"] if self._stored and given is None else given
+
+    def plan(self, model: Any, method: Any, dt: Any) -> Any:
+        """The method and the step that the run began with if they are left open, else `method`."""
+        if not self._stored or dt is not None:
+            return method
+        recipe, asked = self._stored["recipe"], requested_method(check_model(model), method, None)
+        if isinstance(asked, Auto):
+            # A run that records no choice was of the default if it is of "taufe2".
+            was_chosen = "choice" in recipe or recipe["method"] == TauFE2.name
+            accuracy = recipe.get("choice", recipe["options"]).get("accuracy")
+            return plan_from(recipe) if was_chosen and accuracy == asked.accuracy else method
+        is_open = isinstance(asked, FixedStepMethod) and recipe["dt"]
+        return Plan(asked, recipe["dt"]) if is_open else method  # type: ignore[arg-type]
 
     @contextmanager
     def guarding(self, job: Job, programs: Any = None, **settings: Any) -> Iterator["Checkpoint"]:

@@ -4,11 +4,8 @@ import numpy as np
 
 from .._ensemble.job import Job
 from .._errors import JaxtaufeError, warn
-from .._methods.base import Method
-from .._methods.options import with_options
-from .._methods.registry import METHODS
 from .._model.model import Model, check_model, with_values
-from .._results.recipe import Recipe, model_differences, model_record, versions
+from .._results.recipe import Recipe, model_differences, model_record, plan_from, versions
 from .._results.run import Run
 from .._simulate import simulate
 from .load import rebuild
@@ -32,8 +29,7 @@ def repeat(run: Run, model: Model | None, execute: bool, progress: bool | None) 
         run.times,
         replicas=run.replicas,
         seed=run.seed,
-        method=job.method if isinstance(job, Job) else _stored_method(recipe),
-        dt=run.dt,
+        method=job.plan if isinstance(job, Job) else plan_from(recipe),  # type: ignore[arg-type]
         sweep=run.sweep,
         record_environment=recipe["record_environment"],
         dtype=recipe["dtype"],
@@ -59,15 +55,6 @@ def _with_values_of(run: Run, model: Model) -> Model:
     if model.species != run.species or model._network.parameter_shapes != shapes:
         return model
     return with_values(model, {**run.parameters, **run.initial})
-
-
-def _stored_method(recipe: Recipe) -> Method:
-    if recipe["method"] not in METHODS:
-        raise JaxtaufeError(
-            f"This run used the method {recipe['method']!r}, which this release lacks. It was made "
-            f"by jaxtaufe {recipe['versions']['jaxtaufe']}."
-        )
-    return with_options(recipe["method"], recipe["options"])
 
 
 def _compare(run: Run, again: Run) -> None:

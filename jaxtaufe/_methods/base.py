@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 
 from .._errors import JaxtaufeError
-from .._model.model import Model, values_at
+from .._model.model import Model, Network, values_at
 from .._random.draws import Draws
 from .._tracing.checks import Checks
 from .._tracing.precision import count_dtype, real
+from .offers import Cost, Offer, Outlook
 
 
 class State(NamedTuple):
@@ -76,6 +77,15 @@ class Method(ABC):
         """The warnings that a finished run's tallies call for."""
         return []
 
+    def offer(self, outlook: Outlook) -> Offer | None:
+        """Its cost and range for a run, or None if "auto" should never take it."""
+        return None
+
+    def cost(self, network: Network) -> Cost:
+        """For the choice, and the notice before a long run. This is that of one Poisson leap."""
+        size = len(network.channels)
+        return Cost(1e-9 * (5 + 5 * size), 3 + 0.1 * size)
+
 
 class FixedStepMethod(Method):
     """All replicas advance together, by steps that the driver chooses."""
@@ -93,6 +103,10 @@ class EventMethod(Method):
     """Each replica advances from event to event, on its own clock."""
 
     max_events: float
+
+    def cost(self, network: Network) -> Cost:
+        size = len(network.channels) + 2 * len(network.environments)
+        return Cost(1e-9 * (8 + 1.5 * size) * (1.5 if network.events else 1), 2 + 0.025 * size)
 
     @abstractmethod
     def step(self, model: Model, state: State, t: Array, context: Context) -> tuple[Array, State]:

@@ -20,6 +20,7 @@ from .base import Context, FixedStepMethod, State
 from .euler import coarse_concerns, diffuse, no_remainders
 from .following import check_followable, diffusions, following_start, following_values
 from .leaping import FREQUENT, fire, leap, rationing_concerns
+from .offers import Offer, Outlook
 from .resolving_step import resolving_step
 from .time_scales import fastest_turnover
 
@@ -55,6 +56,14 @@ class DEED(FixedStepMethod):
 
     def check(self, model: Model) -> None:
         check_followable(model._network, self.name)
+
+    def offer(self, outlook: Outlook) -> Offer | None:
+        if not (self.poisson and outlook.environment_pace):
+            return None
+        # The pilot averages the environment, and so misses the higher counts of a slow one.
+        dt = outlook.step_for(1, outlook.accuracy / 4)
+        dt = float(f"{min(dt, outlook.accuracy / 2 / outlook.environment_pace):.2g}")
+        return Offer(self, outlook.steps_of(dt), dt, outlook.fault)
 
     def default_step(self, visited: Model, times: np.ndarray, t_end: float) -> float:
         return resolving_step(visited, times, t_end, single_events=not self.poisson)

@@ -13,13 +13,12 @@ from .._model.model import Model
 from .._tracing.checks import Checks
 from .._tracing.precision import real
 from .base import Context, EventMethod, FixedStepMethod, Method, State
-from .firing import Standing, first_standing, next_ring, repeat, rounding, settle, triggers
+from .firing import Standing, first_standing, next_ring, repeat, rounding, settle
+from .missed_triggers import tally_triggers, trigger_concerns
 
 M = TypeVar("M", bound=Method)
 T = TypeVar("T")
 
-# A trigger is seen half a step late on average, so this share lengthens its cycle by 2%.
-_OFTEN_TRIGGERED = 0.04
 _MOST_ALARMS_IN_A_STEP = 10_000
 
 
@@ -65,15 +64,7 @@ class _WithEvents(Method):
         )
 
     def concerns(self, tallies: Mapping[str, float]) -> list[str]:
-        found = self.inner.concerns(tallies)
-        share = tallies.get("triggered_steps", 0) / max(tallies.get("steps", 0), 1)
-        if share > _OFTEN_TRIGGERED:
-            found.append(
-                f"The counts triggered an event in {share:.0%} of steps. A trigger is only looked "
-                "at after each step, so these events came noticeably late. Use a smaller dt, or "
-                "an exact method such as 'gillespie'."
-            )
-        return found
+        return self.inner.concerns(tallies) + trigger_concerns(tallies)
 
 
 @dataclass(frozen=True)
@@ -169,13 +160,8 @@ class _JumpingWithEvents(_WithEvents, EventMethod):
 
 
 def _after_leap(model: Model, inner: State, before: Standing, t: Array, context: Context) -> State:
-    standing = before._replace(counts=inner.counts)
-    watching = [i for i, event in enumerate(model._network.events) if event.watches_counts]
-    if watching:
-        # Only the counts move here, so that an alarm is not taken for a late trigger.
-        was, now = triggers(model, before), triggers(model, standing)
-        context.tally("triggered_steps", jnp.stack([now[i] & ~was[i] for i in watching]).any())
-    return _join(inner, settle(model, standing, t, context))
+    tally_triggers(model, before, inner.counts, context)
+    return _join(inner, settle(model, before._replace(counts=inner.counts), t, context))
 
 
 def _has_alarms(model: Model) -> bool:

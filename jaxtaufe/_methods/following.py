@@ -3,6 +3,7 @@
 from jax import Array
 
 from .._environments.continuous import Diffusing, Law
+from .._environments.custom import Supplied
 from .._model.model import Model, Network, values_at
 from .base import Context, State
 
@@ -10,6 +11,10 @@ from .base import Context, State
 def check_followable(network: Network, method: str) -> None:
     for process in network.environments:
         process.check_followable(f"method {method!r}")
+
+
+def is_followable(network: Network) -> bool:
+    return not any(isinstance(process, Supplied) for process in network.environments)
 
 
 def diffusions(network: Network) -> dict[int, Diffusing]:

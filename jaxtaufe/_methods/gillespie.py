@@ -6,6 +6,7 @@ from .._errors import JaxtaufeError
 from .._model.model import Model
 from .following import diffusions
 from .jumping import JumpingMethod
+from .offers import Offer, Outlook
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,9 @@ class Gillespie(JumpingMethod):
     """
 
     name = "gillespie"
+
+    def offer(self, outlook: Outlook) -> Offer:
+        return Offer(self, outlook.reactions + outlook.switches)
 
     def check(self, model: Model) -> None:
         super().check(model)

@@ -19,7 +19,10 @@ from .base import Context, EventMethod, State
 from .event_table import after_event
 from .following import check_followable, diffusions, following_start, following_values
 from .leaping import OVERFLOW_REMEDY
+from .offers import Cost
 from .thinning import FIRST_LOOKAHEAD, check_boundable, depends_on_time, look_ahead
+
+_COST_OF_THINNING = 3
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,10 @@ class JumpingMethod(EventMethod):
     def check(self, model: Model) -> None:
         check_followable(model._network, self.name)
         check_boundable(model)
+
+    def cost(self, network: Network) -> Cost:
+        unit, setup = super().cost(network)
+        return Cost(unit * (_COST_OF_THINNING if depends_on_time(network) else 1), setup)
 
     def init(self, model: Model, context: Context) -> State:
         state = following_start(model, super().init(model, context), context)

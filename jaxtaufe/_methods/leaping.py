@@ -21,6 +21,7 @@ from .._tracing.precision import largest_count, real
 from .base import Context, FixedStepMethod
 from .rationing import Ledger
 
+DEFAULT_ACCURACY = 0.02
 # Shares of all steps, and of all events, above which a run is warned about.
 FREQUENT = 0.01
 _MANY_EVENTS = 0.005
@@ -39,13 +40,17 @@ class LeapingMethod(FixedStepMethod):
     """The power of dt in its error."""
     keeps_noise: ClassVar[bool] = True
     """Whether it claims to keep the environment's noise, and so needs a fast environment."""
-    accuracy: float = field(default=0.02, kw_only=True)
+    accuracy: float = field(default=DEFAULT_ACCURACY, kw_only=True)
 
     def __post_init__(self) -> None:
-        if positive_number("accuracy", self.accuracy) > 0.1:
-            raise JaxtaufeError(
-                f"accuracy is a relative error of at most 0.1, such as 0.02, not {self.accuracy}."
-            )
+        check_accuracy(self.accuracy)
+
+
+def check_accuracy(accuracy: float) -> None:
+    if positive_number("accuracy", accuracy) > 0.1:
+        raise JaxtaufeError(
+            f"accuracy is a relative error of at most 0.1, such as 0.02, not {accuracy}."
+        )
 
 
 def step_moments(

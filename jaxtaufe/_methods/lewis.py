@@ -21,6 +21,7 @@ from .base import Context, State
 from .euler import DEFAULT_SHARE, coarse_concerns, diffuse, no_remainders
 from .following import diffusions, following_values
 from .jumping import JumpingMethod, share_of_time
+from .offers import Offer, Outlook
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,15 @@ class Lewis(JumpingMethod):
         if self.dt not in (None, dt):
             raise JaxtaufeError(f"dt is {dt:g}, but the method is Lewis(dt={self.dt:g}). Give one.")
         return dataclasses.replace(self, dt=dt)
+
+    def offer(self, outlook: Outlook) -> Offer | None:
+        if not diffusions(outlook.network):
+            return None  # It would be `gillespie`.
+        # The step inflates the environment's variance by half of this share.
+        share = min(DEFAULT_SHARE, outlook.accuracy)
+        dt = share / outlook.environment_pace if outlook.environment_pace else None
+        count = outlook.reactions + outlook.switches + outlook.correlation_times / share
+        return Offer(self if share == DEFAULT_SHARE else Lewis(dt=dt), count, dt)
 
     def init(self, model: Model, context: Context) -> State:
         state = super().init(model, context)

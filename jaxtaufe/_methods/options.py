@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import Any
 
 from .._errors import unknown_name
-from .base import Method
 from .registry import resolve_method
 
 
@@ -14,7 +13,7 @@ def options_of(method: Any) -> dict[str, Any]:
     return {field.name: getattr(method, field.name) for field in fields if field.init}
 
 
-def with_options(name: str, options: Mapping[str, Any]) -> Method:
+def with_options(name: str, options: Mapping[str, Any]) -> Any:
     method: Any = resolve_method(name)
     known = options_of(method)
     for option in options:

@@ -17,7 +17,14 @@ from .._tracing.precision import real
 from .._tracing.rows import pack, unpack
 from .base import Context, State
 from .leaping import LeapingMethod, leap, rationing_concerns, step_moments
-from .time_scales import fastest_turnover, lag_error, time_scale_concerns
+from .offers import Cost, Offer, Outlook
+from .time_scales import (
+    LAG_ALLOWANCE,
+    WORST_LAG_ERROR,
+    fastest_turnover,
+    lag_error,
+    time_scale_concerns,
+)
 
 Column = Mapping[int, Array]
 
@@ -44,6 +51,20 @@ class TauFE2(LeapingMethod):
 
     name = "taufe2"
     order = 2
+
+    def offer(self, outlook: Outlook) -> Offer:
+        dt, doubt = outlook.step_for(self.order, outlook.accuracy), outlook.fault
+        if outlook.lag_error > LAG_ALLOWANCE * outlook.accuracy:
+            doubt = (
+                "the environment is too slow to average, which would put variances off by "
+                f"{outlook.lag_error:.0%} or so"
+            )
+        method, is_hopeless = TauFE2(accuracy=outlook.accuracy), outlook.lag_error > WORST_LAG_ERROR
+        return Offer(method, outlook.steps_of(dt), dt, doubt, is_hopeless)
+
+    def cost(self, network: Network) -> Cost:
+        one_stage = super().cost(network)
+        return Cost(2 * one_stage.unit, 1.3 * one_stage.setup)
 
     def init(self, model: Model, context: Context) -> State:
         network = model._network

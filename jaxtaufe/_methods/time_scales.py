@@ -17,6 +17,8 @@ from .leaping import FREQUENT
 _TINY = 1e-30
 # The lag error is a cautious estimate, so it may be this many times the accuracy.
 LAG_ALLOWANCE = 2
+# Beyond this, a slow environment is an error and not a warning.
+WORST_LAG_ERROR = 0.15
 FOLLOW_THE_ENVIRONMENT = (
     "a method that follows the environment: 'gillespie' for a discrete one, 'gade' or 'lewis' for "
     "a continuous one"
@@ -58,6 +60,15 @@ def environment_times(moments: Moments, window: Array) -> dict[int, Array]:
     }
 
 
+def weighted_lags(moments: Moments, window: Array) -> dict[int, Array]:
+    """Each of `environment_times`, times the environment's share of that reaction's noise."""
+    lags = {}
+    for r, time in environment_times(moments, window).items():
+        noise = moments.covariance(r, r) * window
+        lags[r] = time * (noise / (noise + 2 * moments.means[r] + _TINY))
+    return lags
+
+
 def lag_error(
     network: Network, values: Values, moments: Moments, window: Array, age: Array | float = math.inf
 ) -> Array:
@@ -69,11 +80,9 @@ def lag_error(
     """
     speeds = turnovers(network, values, moments.means)
     errors = []
-    for r, time in environment_times(moments, window).items():
+    for r, lag in weighted_lags(moments, window).items():
         speed = largest(speeds[name] for name in network.channels[r].change if name in speeds)
-        speed = jnp.maximum(speed, 1 / age)
-        noise = moments.covariance(r, r) * window
-        errors.append(time * speed * (noise / (noise + 2 * moments.means[r] + _TINY)))
+        errors.append(lag * jnp.maximum(speed, 1 / age))
     return lax.stop_gradient(jnp.minimum(largest(errors), 1))
 
 

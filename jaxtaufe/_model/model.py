@@ -13,7 +13,7 @@ from jax import Array
 from .._arguments import count_array, is_traced, real_array
 from .._environments.base import Environment, Process, check_environments
 from .._errors import JaxtaufeError, unknown_name
-from .._tracing.precision import count_dtype, real
+from .._tracing.precision import count_dtype, real, real_dtype
 from .event import Event, TracedEvent, trace_event
 from .formula import TIME, Formula, RateSpec, Vocabulary, trace_formula
 from .links import evaluate_link, trace_links
@@ -215,6 +215,13 @@ def values_at(model: Model, counts: Sequence[Any], t: Any) -> dict[str, Array]:
     """Everything that formulas may read, but for the environments."""
     named = {**model.parameters, **dict(zip(model.species, counts, strict=True)), TIME: t}
     return {name: real(value) for name, value in named.items()}
+
+
+def in_working_precision(model: Model) -> Model:
+    """The model with leaves of fixed types, so that new values reuse the compiled code."""
+    parameters = tuple(np.asarray(value, real_dtype()) for value in model._parameters)
+    initial = tuple(np.asarray(count, count_dtype()) for count in model._initial)
+    return Model.tree_unflatten(model._network, (parameters, initial))
 
 
 def with_values(model: Model, changes: Mapping[str, Any]) -> Model:

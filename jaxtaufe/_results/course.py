@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -62,7 +63,8 @@ class Course:
         return lines
 
 
-def headline(model: str, replicas: int, method: str, dt: float | None, seed: int) -> str:
+def headline(model: str, replicas: int, plan: Mapping[str, Any], seed: int) -> str:
+    method, dt = plan["method"], plan["dt"]
     step = "" if dt is None else f", dt={dt:.6g}"
     return f"{model}: {replicas} replica{'s' * (replicas != 1)}, {method}{step}, seed {seed}"
 

@@ -31,6 +31,7 @@ class Fit:
         seed: The seed that repeats the fit.
         method: The name of the method that simulated the model.
         warnings: The text of each warning that it gave.
+        reason: Why that method was chosen, or None if it was named.
     """
 
     model: Model
@@ -43,6 +44,7 @@ class Fit:
     seed: int
     method: str
     warnings: tuple[str, ...]
+    reason: str | None = None
 
     def plot(self) -> "Figure":
         """Draw the model against the data, and the loss and the values over the steps."""

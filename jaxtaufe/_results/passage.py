@@ -112,7 +112,7 @@ class FirstPassage(Recorded):
             netcdf.write_dataset(path, "first-passage", self.to_xarray())
 
     def __repr__(self) -> str:
-        lines = [f"First passage of {self._headline}"]
+        lines = [f"First passage of {self._headline}", *self._reason_lines]
         if self.missing:
             least = np.minimum(self.times, self.t_max).mean()
             lines.append(f"{self.missing} did not arrive by t={self.t_max:g}")

@@ -10,15 +10,19 @@ import jax
 import numpy as np
 
 from .. import __version__
+from .._ensemble.choice.cheapest import Choice
+from .._ensemble.choice.plan import Plan
 from .._ensemble.job import Job
-from .._methods.options import options_of
+from .._errors import JaxtaufeError
+from .._methods.options import options_of, with_options
+from .._methods.registry import METHODS
 from .._model.model import Model
 from .fingerprint import fingerprint, fingerprint_differences
 
 Recipe = dict[str, Any]
 
 # Entries that are compared by their own rules, or that do not define the run.
-_SPECIAL = {"model", "versions"}
+_SPECIAL = {"model", "versions", "choice"}
 _LONGEST_VALUE = 40
 
 
@@ -29,9 +33,7 @@ def make_recipe(job: Job, **settings: Any) -> Recipe:
     """
     recipe = {
         "model": model_record(job.model),
-        "method": job.method.name,
-        "options": options_of(job.method),
-        "dt": job.dt,
+        **plan_record(job.plan),
         "times": job.schedule.times,
         "replicas": job.replicas,
         "seed": job.seed,
@@ -42,6 +44,22 @@ def make_recipe(job: Job, **settings: Any) -> Recipe:
         **settings,
     }
     return json.loads(json.dumps(recipe, default=_plain))
+
+
+def plan_record(plan: Plan) -> Recipe:
+    """The entries for a method and a step. Only a run that chose its method has a "choice"."""
+    record = {"method": plan.method.name, "options": options_of(plan.method), "dt": plan.dt}
+    return record | ({"choice": plan.choice._asdict()} if plan.choice else {})
+
+
+def plan_from(record: Recipe) -> Plan:
+    if record["method"] not in METHODS:
+        raise JaxtaufeError(
+            f"This run used the method {record['method']!r}, which this release lacks. It was made "
+            f"by jaxtaufe {record['versions']['jaxtaufe']}."
+        )
+    choice = Choice(**record["choice"]) if "choice" in record else None
+    return Plan(with_options(record["method"], record["options"]), record["dt"], choice)
 
 
 def model_record(model: Model) -> dict[str, Any]:

@@ -10,7 +10,8 @@ import numpy as np
 
 from .._ensemble.job import Job
 from .course import headline
-from .recipe import Recipe, make_recipe, to_attributes
+from .method_used import MethodUsed
+from .recipe import Recipe, make_recipe, plan_record, to_attributes
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +23,7 @@ class StoredJob:
     labels: Mapping[str, Sequence[Any]]
 
 
-class Recorded:
+class Recorded(MethodUsed):
     counts: np.ndarray
     diagnostics: Mapping[str, float]
     warnings: tuple[str, ...]
@@ -43,13 +44,8 @@ class Recorded:
         return self._job.seed if isinstance(self._job, Job) else self._job.recipe["seed"]
 
     @property
-    def dt(self) -> float | None:
-        """The longest step, given or chosen. None for a method that goes from event to event."""
-        return self._job.dt if isinstance(self._job, Job) else self._job.recipe["dt"]
-
-    @property
-    def method(self) -> str:
-        return self._job.method.name if isinstance(self._job, Job) else self._job.recipe["method"]
+    def _plan(self) -> Recipe:
+        return plan_record(self._job.plan) if isinstance(self._job, Job) else self._job.recipe
 
     @property
     def sweep(self) -> Mapping[str, np.ndarray]:
@@ -65,7 +61,7 @@ class Recorded:
         job = self._job
         name = job.model.name if isinstance(job, Job) else job.recipe["model"]["name"]
         swept = f", pooled over a sweep of {', '.join(self.sweep)}" if self.sweep else ""
-        return headline(name, self.replicas, self.method, self.dt, self.seed) + swept
+        return headline(name, self.replicas, self._plan, self.seed) + swept
 
     def _coordinates(self, **axes: Any) -> dict[str, Any]:
         """Of its dataset, with any further `axes`."""

@@ -153,7 +153,7 @@ class Run(Recorded):
     def __repr__(self) -> str:
         times = self.times
         last = Course.of_paths(times, self._paths, only_last=True)
-        lines = [f"Run of {self._headline}"]
+        lines = [f"Run of {self._headline}", *self._reason_lines]
         if len(times) > 1:
             lines.append(f"{len(times)} times from {times[0]:g} to {times[-1]:g}")
         if self._states:

@@ -8,6 +8,8 @@ import numpy as np
 
 from .._ensemble.job import Job
 from .course import headline
+from .method_used import MethodUsed
+from .recipe import Recipe, plan_record
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -62,7 +64,7 @@ class Estimates(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sensitivity:
+class Sensitivity(MethodUsed):
     """The derivatives that `sensitivity` gives.
 
     Each is a float, or an array whose shape is the observable's and then the parameter's. A ratio
@@ -133,12 +135,8 @@ class Sensitivity:
         return self._job.replicas
 
     @property
-    def method(self) -> str:
-        return self._job.method.name
-
-    @property
-    def dt(self) -> float | None:
-        return self._job.dt
+    def _plan(self) -> Recipe:
+        return plan_record(self._job.plan)
 
     def to_dataframe(self) -> "pd.DataFrame":
         """A row for each entry of each parameter, and for each entry of an array observable."""
@@ -163,7 +161,7 @@ class Sensitivity:
         return plot_ranking(self, entry, log, top, ax)
 
     def __repr__(self) -> str:
-        lines, shape = [self._headline], np.shape(self.value)
+        lines, shape = [self._headline, *self._reason_lines], np.shape(self.value)
         last = tuple(size - 1 for size in shape)
         where = f" of entry {list(last)}, in shape {shape}" if shape else ""
         value, error = (np.asarray(each)[last] for each in self._value())
@@ -182,7 +180,7 @@ class Sensitivity:
 
     @property
     def _headline(self) -> str:
-        return headline(self._job.model.name, self.replicas, self.method, self.dt, self.seed)
+        return headline(self._job.model.name, self.replicas, self._plan, self.seed)
 
     def _at(self, name: str) -> np.ndarray:
         return np.asarray({**self._job.model.parameters, **self._job.model.initial}[name], float)

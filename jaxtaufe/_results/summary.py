@@ -13,7 +13,8 @@ from .._arguments import positive_number
 from .._ensemble.job import Job
 from .._errors import JaxtaufeError, unknown_name
 from .course import Course, headline
-from .recipe import Recipe, from_attributes, make_recipe, to_attributes
+from .method_used import MethodUsed
+from .recipe import Recipe, from_attributes, make_recipe, plan_record, to_attributes
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -31,7 +32,7 @@ _SHOWN = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Summary:
+class Summary(MethodUsed):
     """What `summarize` gives. `summary["moments"]` is that statistic's xarray.Dataset.
 
     Each estimate in a dataset, such as `["mean"]`, has a standard error, `["mean_stderr"]`.
@@ -64,14 +65,8 @@ class Summary:
         return self._setting("seed")
 
     @property
-    def dt(self) -> float | None:
-        """The longest step, given or chosen. None for a method that goes from event to event."""
-        return self._setting("dt")
-
-    @property
-    def method(self) -> str:
-        method = self._setting("method")
-        return getattr(method, "name", method)
+    def _plan(self) -> Recipe:
+        return plan_record(self._source.plan) if isinstance(self._source, Job) else self._source
 
     @property
     def burn_in(self) -> float:
@@ -157,7 +152,7 @@ class Summary:
             )
 
     def __repr__(self) -> str:
-        lines, times = [f"Summary of {self._headline}"], self.times
+        lines, times = [f"Summary of {self._headline}", *self._reason_lines], self.times
         if len(times) > 1:
             burn_in = f", with a burn-in of {self.burn_in:g}" if self.burn_in else ""
             lines.append(f"{len(times)} times from {times[0]:g} to {times[-1]:g}{burn_in}")
@@ -238,7 +233,7 @@ class Summary:
         model, sweep = self._setting("model"), self._setting("sweep")
         name = model["name"] if isinstance(model, dict) else model.name
         swept = f", pooled over a sweep of {', '.join(sweep)}" if sweep else ""
-        return headline(name, self.replicas, self.method, self.dt, self.seed) + swept
+        return headline(name, self.replicas, self._plan, self.seed) + swept
 
 
 def _joined(statistic: str, name: Any) -> str:

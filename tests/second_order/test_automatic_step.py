@@ -7,7 +7,7 @@ import pytest
 from sampling import assert_mean, assert_variance
 
 import jaxtaufe as jt
-from jaxtaufe._ensemble.job import step_for
+from jaxtaufe._ensemble.choice.plan import make_plan
 
 SWITCH = jt.load("bimodal-switch")
 # One network serves for growth, decay, annihilation, catalysis and a rate that varies in time.
@@ -27,20 +27,20 @@ GENERAL = jt.Model(
 
 def step(model, t_end, method=None, **sweep):
     sweep = {name: np.asarray(values, float) for name, values in sweep.items()}
-    return step_for(model, method or jt.TauFE2(), None, np.array([t_end]), sweep)
+    return make_plan(model, method or jt.TauFE2(), None, np.array([t_end]), sweep).dt
 
 
 def run(model, times, replicas=16384, **options):
-    return jt.simulate(model, times, replicas, seed=0, chunk_size=2048, **options)
+    return jt.simulate(model, times, replicas, 0, "taufe2", chunk_size=2048, **options)
 
 
-def test_it_is_the_default_and_is_recorded():
+def test_it_is_recorded():
     model = GENERAL.with_params(b=10, d=1)
     first = run(model, [5], 2048)
     assert first.method == "taufe2"
     again = jt.simulate(model, [5], 4096, 0, "taufe2", first.dt, chunk_size=2048)
     np.testing.assert_array_equal(first.counts, again.counts[:2048])
-    assert jt.simulate(model, [5], 4096, seed=1, chunk_size=2048).dt == first.dt
+    assert jt.simulate(model, [5], 4096, 1, "taufe2", chunk_size=2048).dt == first.dt
 
 
 def test_it_follows_the_population_and_not_the_environment():
@@ -56,7 +56,7 @@ def test_it_scales_with_the_accuracy_by_the_order():
 
 def test_a_slow_environment_is_refused_with_the_method_to_use():
     with pytest.raises(jt.JaxtaufeError, match=r"too slow for τFE at any step.*'gillespie'"):
-        jt.simulate(SWITCH.with_params(lam=10), [100])
+        jt.simulate(SWITCH.with_params(lam=10), [100], method="taufe2")
 
 
 def test_it_resolves_a_fast_start():
@@ -112,7 +112,7 @@ def test_the_yield_of_a_catalyst_that_runs_out_for_good():
 
 def test_a_rate_too_fast_to_see_is_reported():
     with pytest.warns(jt.JaxtaufeWarning, match="faster than the automatic step can see"):
-        step(GENERAL.with_params(b=1, omega=1e5), 10)
+        run(GENERAL.with_params(b=1, omega=1e5), [10], 2048)
 
 
 @pytest.mark.validation

@@ -16,10 +16,11 @@ import jaxtaufe as jt
 from jaxtaufe import stats
 from jaxtaufe._ensemble import flight
 from jaxtaufe._ensemble.condition import trace_condition
-from jaxtaufe._ensemble.job import in_working_precision, make_job
+from jaxtaufe._ensemble.job import make_job
 from jaxtaufe._ensemble.layout import runner_for
 from jaxtaufe._ensemble.passage import passage_runner
 from jaxtaufe._methods.registry import METHODS
+from jaxtaufe._model.model import in_working_precision
 from jaxtaufe._statistics import divergence, gathering
 from jaxtaufe._statistics.fold import Request, Setting
 from jaxtaufe._statistics.samples import Rows

@@ -9,22 +9,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._environments.averaging import average_rates
-from .._methods.base import Context, FixedStepMethod, State
-from .._methods.events import inner_memory, with_events
-from .._methods.leaping import OVERFLOW_REMEDY, fire
-from .._methods.time_scales import environment_times, fastest_turnover, flows, lag_error, largest
-from .._model.model import Model, values_at
-from .._random.draws import Draws, replica_key
-from .._tracing.checks import Checks
-from .._tracing.precision import count_dtype, largest_count, real, real_dtype
-from .._tracing.rows import Rows, on_rows, pack, per_row, unpack
-from .._tracing.staging import compact, stage
+from ..._environments.averaging import average_rates
+from ..._methods.base import Context, FixedStepMethod, State
+from ..._methods.events import inner_memory, with_events
+from ..._methods.leaping import OVERFLOW_REMEDY, fire
+from ..._methods.time_scales import (
+    environment_times,
+    fastest_turnover,
+    flows,
+    lag_error,
+    largest,
+    weighted_lags,
+)
+from ..._model.model import Model, values_at
+from ..._random.draws import Draws, replica_key
+from ..._tracing.checks import Checks
+from ..._tracing.precision import count_dtype, largest_count, real, real_dtype
+from ..._tracing.rows import Rows, on_rows, pack, per_row, unpack
+from ..._tracing.staging import compact, stage
+from ..runner import swept
 from .mean_field import quick_jit
-from .runner import swept
 
 # The pilot's size and seed are its own, so the step never depends on the run's.
-_REPLICAS, _SEED = 32, np.array([0x70696C6F, 0x74727573], np.uint32)
+REPLICAS, _SEED = 32, np.array([0x70696C6F, 0x74727573], np.uint32)
 # Each leg takes as many snapshots as the last, twice as far apart.
 _SNAPSHOTS_PER_LEG, _MOST_LEGS = 32, 10
 _FEWEST_STEPS, _FIRST_STEP = 90, 1e-9
@@ -43,6 +50,8 @@ class Sighting(NamedTuple):
     turnover: Any
     lag_error: Any
     environment_time: Any
+    early_lag: Any
+    """The lag error of an output at time t is at least this over t."""
 
 
 class Survey(NamedTuple):
@@ -65,7 +74,7 @@ class _Flock(NamedTuple):
 
 def survey(model: Model, sweep: Mapping[str, np.ndarray], t_end: float) -> Survey:
     """Fly to `t_end`, or for some ten thousand lifetimes. `model` is in the working precision."""
-    rows = _representatives(sweep)
+    rows = representatives(sweep, REPLICAS)
     own = {
         name: values[rows].astype(count_dtype() if name in model.species else real_dtype())
         for name, values in sweep.items()
@@ -81,15 +90,15 @@ def survey(model: Model, sweep: Mapping[str, np.ndarray], t_end: float) -> Surve
     return Survey(seen, float(flock.fastest_turnover), bool(flock.has_failed))
 
 
-def _representatives(sweep: Mapping[str, np.ndarray]) -> np.ndarray:
+def representatives(sweep: Mapping[str, np.ndarray], count: int) -> np.ndarray:
     """The rows of a sweep that hold its extremes, and others spread evenly."""
     rows = []
     for values in sweep.values():
         sizes = np.abs(values).reshape(len(values), -1).sum(axis=1)
         rows += [sizes.argmin(), sizes.argmax()]
     last = max(map(len, sweep.values()), default=1) - 1
-    spread = np.linspace(0, last, max(_REPLICAS - len(rows), 0)).round()
-    return np.concatenate([rows, spread]).astype(int)[:_REPLICAS]
+    spread = np.linspace(0, last, max(count - len(rows), 0)).round()
+    return np.concatenate([rows, spread]).astype(int)[:count]
 
 
 @dataclass(frozen=True)
@@ -100,7 +109,7 @@ class _Scout(FixedStepMethod):
 
     def init(self, model: Model, context: Context) -> State:
         state = super().init(model, context)
-        return state._replace(memory=Sighting(state.counts, model._parameters, *[real(0)] * 5))
+        return state._replace(memory=Sighting(state.counts, model._parameters, *[real(0)] * 6))
 
     def step(self, model: Model, state: State, t: Array, dt: Array, context: Context) -> State:
         network, values = model._network, values_at(model, state.counts, t)
@@ -114,6 +123,7 @@ class _Scout(FixedStepMethod):
             fastest_turnover(network, values, moments.means),
             lag_error(network, values, moments, dt),
             largest(environment_times(moments, dt).values()),
+            largest(weighted_lags(moments, dt).values()),
         )
         rates = context.noisy_rates(moments.means, moments.columns, dt)
         # Clipping at twice the mean as well as at zero adds no events, however short the step.
@@ -135,7 +145,7 @@ def _poisson_rows(means: Array, left: Array, right: Array) -> list[Rows]:
 
 
 def _keys() -> Any:
-    return replica_key(jnp.asarray(_SEED), jnp.arange(_REPLICAS, dtype=jnp.uint32))
+    return replica_key(jnp.asarray(_SEED), jnp.arange(REPLICAS, dtype=jnp.uint32))
 
 
 @jax.jit

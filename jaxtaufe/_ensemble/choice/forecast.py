@@ -1,0 +1,168 @@
+"""The work and the time scales of a run, from its rate equations.
+
+It compiles nothing but the rates, and takes long steps through a stiff network. So it costs far
+less than a pilot, and sees the whole run where a pilot may only see its start.
+"""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from ..._methods.base import Context
+from ..._methods.firing import Standing, first_standing, next_ring, settle
+from ..._model.model import Model, with_values
+from ..._random.draws import Draws
+from ..._tracing.checks import Checks
+from ..._tracing.precision import count_dtype, largest_count, real_dtype
+from .mean_field import Rates, quick_jit, rates_at, stoichiometry
+from .pilot import REPLICAS, Sighting, Survey, representatives
+
+_MOST_STEPS, _FEWEST_STEPS, _MOST_MEMBERS = 400, 48, 5
+_RELATIVE_TOLERANCE, _MOLECULES_TOLERANCE = 0.02, 0.02
+# A species with a smaller mean than this in all the run is taken never to appear.
+_SELDOM_MADE = 0.05
+
+
+class Forecast(NamedTuple):
+    """For one replica. The totals are infinite if the counts explode."""
+
+    reactions: float
+    switches: float
+    correlation_times: float
+    environment_pace: float
+    survey: Survey
+    """Whole counts along the solution, in the form that a pilot gives."""
+
+
+class _Point(NamedTuple):
+    t: float
+    counts: np.ndarray
+    parameters: tuple[np.ndarray, ...]
+
+
+def forecast(model: Model, sweep: Mapping[str, np.ndarray], t_end: float) -> Forecast:
+    """`model` is in the working precision. A sweep is judged by a few of its members."""
+    rows = list(dict.fromkeys(representatives(sweep, _MOST_MEMBERS).tolist()))
+    members = [with_values(model, {name: x[row] for name, x in sweep.items()}) for row in rows]
+    paths = [list(_solution(member, t_end)) for member in members]
+    totals, paces, turnovers, failures = zip(*(_judge(model, x, t_end) for x in paths), strict=True)
+    survey = Survey(_sightings(paths), max(turnovers), any(failures))
+    reactions, switches, correlation_times = np.mean(totals, axis=0).tolist()
+    return Forecast(reactions, switches, correlation_times, max(paces), survey)
+
+
+def _solution(model: Model, t_end: float) -> Iterator[_Point]:
+    """The points of the solution, through timed events, until the end or `_MOST_STEPS`."""
+    parameters = tuple(np.asarray(value, real_dtype()) for value in model._parameters)
+    point, steps = _Point(0.0, np.array(model._initial, np.float64), parameters), 0
+    standing, late, stop = None, 0.0, t_end
+    while True:
+        if model._network.events:
+            point, standing, stop, late = _after_events(model, point, standing, late)
+        yield point
+        for point in _stretch(model, point, min(stop, t_end), t_end):  # noqa: B020
+            yield point
+            if (steps := steps + 1) >= _MOST_STEPS or point.counts.max() > largest_count():
+                return
+        if point.t < stop or stop >= t_end or (steps := steps + 1) >= _MOST_STEPS:
+            return
+
+
+def _stretch(model: Model, start: _Point, stop: float, t_end: float) -> Iterator[_Point]:
+    """By SciPy's implicit solver. A bad rate counts as zero, and a failure ends it early."""
+    from scipy.integrate import BDF
+
+    network, changes = model._network, stoichiometry(model._network)
+
+    def slopes(t: float, counts: np.ndarray) -> np.ndarray:
+        shared = tuple(x[None] for x in start.parameters)
+        found = rates_at(network, shared, np.maximum(counts, 0), np.full(len(counts), t))
+        return np.nan_to_num(found.reactions, nan=0, posinf=0) @ changes
+
+    def jacobian(t: float, counts: np.ndarray) -> np.ndarray:
+        counts = np.maximum(counts, 0)
+        nudges = 1e-3 * np.maximum(counts, 1)
+        here, *nudged = slopes(t, np.vstack([counts, counts + np.diag(nudges)]))
+        return (np.array(nudged) - here).T / nudges
+
+    if stop <= start.t:
+        return
+    with warnings.catch_warnings(action="ignore"):
+        solver = BDF(
+            lambda t, counts: slopes(t, counts[None])[0],
+            start.t,
+            start.counts,
+            stop,
+            max_step=t_end / _FEWEST_STEPS,
+            rtol=_RELATIVE_TOLERANCE,
+            atol=_MOLECULES_TOLERANCE,
+            jac=jacobian,
+        )
+    while solver.status == "running":
+        with warnings.catch_warnings(action="ignore"):
+            solver.step()
+        if solver.status != "failed":
+            yield _Point(solver.t, np.maximum(solver.y, 0), start.parameters)
+
+
+def _after_events(
+    model: Model, point: _Point, standing: Standing | None, clock: float
+) -> tuple[_Point, Standing, float, float]:
+    """The point after the events that are due, with the next alarm and a clock that is past it."""
+    whole = np.minimum(point.counts.round(), largest_count()).astype(count_dtype())
+    standing = first_standing(model, ()) if standing is None else standing
+    standing = standing._replace(counts=tuple(whole), clock=np.asarray(clock, real_dtype()))
+    standing, ring = jax.device_get(_settled(model, standing, np.asarray(point.t, real_dtype())))
+    counts = np.array(standing.counts)
+    values = {**dict(zip(model.parameters, point.parameters, strict=True)), **standing.parameters}
+    after = np.where(counts == whole, point.counts, np.maximum(counts, 0))
+    return _Point(point.t, after, tuple(values.values())), standing, float(ring.time), ring.late
+
+
+@quick_jit
+def _settled(model: Model, standing: Standing, t: Array) -> Any:
+    zero = np.uint32(0)
+    standing = settle(model, standing, t, Context(Draws((zero, zero), zero), Checks()))
+    return standing, next_ring(model, standing)
+
+
+def _judge(model: Model, path: list[_Point], t_end: float) -> tuple[Any, float, float, bool]:
+    """A path's totals, its environments' pace, its fastest turnover, and whether it failed."""
+    t, counts, parameters = _stacked(path)
+    found: Rates = rates_at(model._network, parameters, counts, t)
+    explodes = bool(counts[-1].max() > largest_count())
+    rates = np.nan_to_num(found.reactions, nan=0, posinf=0)
+    paces = np.nan_to_num([rates.sum(axis=1), found.switches, found.diffusion], posinf=0)
+    totals = np.trapezoid(paces, t)
+    if (late := t >= t[-1] / 2).sum() > 1 and np.ptp(t[late]) > 0:
+        # What the solver did not reach is taken to be like the latter half of what it did.
+        totals += np.trapezoid(paces[:, late], t[late]) / np.ptp(t[late]) * (t_end - t[-1])
+    else:
+        totals += paces[:, -1] * (t_end - t[-1])
+
+    changes = stoichiometry(model._network)
+    made = counts.max(axis=0) + np.trapezoid(rates @ np.maximum(changes, 0), t, axis=0)
+    turnover = rates @ np.maximum(-changes, 0) / np.maximum(counts, 1e-30)
+    fastest = turnover[:, made > _SELDOM_MADE].max(initial=0)
+    pace = np.nan_to_num([found.fastest_exit, found.diffusion], posinf=0).max()
+    has_failed = explodes or bool(np.isnan(found.reactions[0]).any())
+    return totals + (np.inf if explodes else 0), float(pace), float(fastest), has_failed
+
+
+def _sightings(paths: list[list[_Point]]) -> Sighting:
+    """Each replica follows one of the paths, and rounds its counts by lot."""
+    rng, length = np.random.default_rng(0), max(map(len, paths))
+    padded = [_stacked(path + path[-1:] * (length - len(path))) for path in paths]
+    members = [padded[replica % len(paths)] for replica in range(REPLICAS)]
+    t, counts, parameters = jax.tree.map(lambda *x: np.stack(x, axis=1), *members)
+    whole = np.floor(np.minimum(counts, largest_count()) + rng.uniform(size=counts.shape))
+    unknown = np.zeros(t.shape)
+    return Sighting(tuple(np.moveaxis(whole, -1, 0)), parameters, t, *[unknown] * 5)
+
+
+def _stacked(path: list[_Point]) -> _Point:
+    return jax.tree.map(lambda *x: np.stack(x), *path)

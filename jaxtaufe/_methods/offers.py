@@ -1,0 +1,56 @@
+"""What a method is told of a run, and what it answers, when `method="auto"` chooses."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+from .._model.model import Network
+
+if TYPE_CHECKING:
+    from .base import Method
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """Estimates for one replica's whole run."""
+
+    network: Network
+    accuracy: float
+    reactions: float
+    """How many reactions fire."""
+    switches: float
+    """How often the discrete environments switch."""
+    correlation_times: float
+    """How many the fastest continuous environment lives through."""
+    environment_pace: float
+    """The fastest rate at which an environment leaves a state, or forgets it."""
+    lag_error: float
+    """The relative error in variances, if the environments are taken for white noise."""
+    fault: str | None
+    """Why no leap can be trusted on this model, if that is known."""
+    step_for: Callable[[int, float], float]
+    """The step at which a method of some order reaches some accuracy."""
+    steps_of: Callable[[float], float]
+    """How many steps of at most some length reach all the outputs."""
+
+
+class Offer(NamedTuple):
+    """A method's cost for a run, and whether the run is within its range."""
+
+    method: "Method"
+    count: float
+    """Its steps or events, for one replica."""
+    dt: float | None = None
+    doubt: str | None = None
+    """Why it may miss the accuracy."""
+    is_hopeless: bool = False
+    """Whether it would miss so far that an error serves better than a warning."""
+
+
+class Cost(NamedTuple):
+    """Fitted to the benchmark's models on one CPU core. Only ratios enter a choice."""
+
+    unit: float
+    """Seconds for one step or event of one replica."""
+    setup: float
+    """Seconds before the first step."""
