@@ -14,14 +14,14 @@ import jaxtaufe as jt
 
 pytestmark = pytest.mark.validation
 
-# The end time and the replicas. The futile cycle and the EGF receptor stop early, since a whole
-# path of either has millions of events.
+# The end time and the replicas. Three stop before their usual t=10, since a whole path has from
+# 10⁵ to 10⁷ events.
 CASES = {
     "bng_gene_expression.net": (60_000, 2048),
     "bng_samoilov_futile_cycle.net": (0.1, 2048),
     "bng_multistate.xml": (10, 2048),
-    "bng_multisite2.xml": (10, 1024),
-    "bng_egfr_net.xml": (0.25, 256),
+    "bng_multisite2.xml": (1, 512),
+    "bng_egfr_net.xml": (0.01, 128),
 }
 # The chance that two correct simulators fail one case.
 FALSE_ALARM = 1e-3
@@ -66,3 +66,9 @@ def test_it_agrees_with_bngsim(name):
     allowed = stats.norm.isf(FALSE_ALARM / 2 / (4 * len(names)))
     print(f"{name}: {len(names)} quantities, at most {gap:.1f} of {allowed:.1f} standard errors")
     assert gap <= allowed
+
+    # A short run leaves many species empty, so every rate is also compared with all present.
+    counts = np.random.default_rng(0).integers(10**5, 10**6, len(species)).astype(float)
+    values = {**model.parameters, **dict(zip(species, counts, strict=True))}
+    rates = [float(channel.rate(values)) for channel in model._network.channels]
+    np.testing.assert_allclose(rates, peer.propensities(counts), rtol=1e-4)
