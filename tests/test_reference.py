@@ -44,7 +44,7 @@ def written(signature):
 
 
 def members(cls):
-    if issubclass(cls, Method):
+    if issubclass(cls, Method | jt.Auto):
         # All else that a method has is its side of the engine, in docs/architecture.md.
         return set()
     own = [each for each in cls.__mro__ if each.__module__.startswith("jaxtaufe")]

@@ -6,7 +6,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn
 
 import jax
@@ -24,7 +24,8 @@ from .._tracing.precision import count_dtype, precision, real_dtype
 from .collector import Collector
 from .devices import BY_REPLICA, CHUNK, WHOLE, Devices, on_each, place
 from .job import Job
-from .layout import Layout
+from .layout import GRAIN, Layout
+from .pool import Pool
 from .runaway import guard_for
 from .runner import Chunk, Report, Runner
 from .schedule import Block
@@ -32,6 +33,8 @@ from .schedule import Block
 # A call lasts this long, or longer if the work that each call repeats would exceed a tenth of it.
 _CALL_SECONDS, _LONGEST_CALL_SECONDS = 0.2, 3.0
 _FIRST_BUDGET, _LARGEST_BUDGET = 512, 2**23
+# A loop for the last few replicas is compiled once they have taken about as long as that does.
+_STRAGGLING_SECONDS = 3.0
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -105,6 +108,7 @@ class Flight:
         self._output = 0
         """Where the block under way begins."""
         self._budget, self._share_done = _FIRST_BUDGET, 0.0
+        self._straggling_seconds = 0.0
         self._guard = guard_for(job, layout.runner, first, self._size)
 
     def fly(self) -> None:
@@ -199,6 +203,8 @@ class Flight:
         done = bool(report.done.all())
         if self._guard and not (done and block.first + block.size == len(times)):
             self._guard.inspect(chunk, report)
+        if not done:
+            self._narrow(int((~report.done).sum()), seconds)
         if not done or seconds > _CALL_SECONDS:
             if self._course.call_seconds is None:
                 _, _, repeated = self._advance(block, 0)
@@ -207,6 +213,18 @@ class Flight:
             growth = min(self._course.call_seconds / max(seconds, 1e-6), 8)
             self._budget = int(np.clip(self._budget * growth, 1, _LARGEST_BUDGET))
         return done
+
+    def _narrow(self, unfinished: int, seconds: float) -> None:
+        """A group costs the same however few of its replicas run, so stragglers get a small one."""
+        runner = self._course.layout.runner
+        if not isinstance(runner, Pool) or self._course.layout.devices[0].platform != "cpu":
+            return
+        if unfinished > 2 * GRAIN:
+            self._runner = runner
+        elif self._size > 4 * GRAIN:
+            self._straggling_seconds += seconds
+            if self._straggling_seconds > _STRAGGLING_SECONDS:
+                self._runner = replace(runner, group_size=GRAIN)
 
     def _advance(self, block: Block, budget: int) -> tuple[Chunk, Report, float]:
         began, fixed = time.perf_counter(), (self._runner, self._course.layout.devices, self._model)

@@ -13,7 +13,7 @@ from .._model.model import Model, Network, values_at
 from .._random.draws import Draws
 from .._tracing.checks import Checks
 from .._tracing.precision import count_dtype, real
-from .offers import Cost, Offer, Outlook
+from .offers import Cost, Offer, Outlook, cost_of_functions
 
 
 class State(NamedTuple):
@@ -84,7 +84,9 @@ class Method(ABC):
     def cost(self, network: Network) -> Cost:
         """For the choice, and the notice before a long run. This is that of one Poisson leap."""
         size = len(network.channels)
-        return Cost(1e-9 * (5 + 5 * size), 3 + 0.1 * size)
+        # Compiling grows quickly with a network, until it is large enough to be rolled up.
+        setup = 5 + min(size, 20) ** 2 / 25 + size / 25
+        return Cost(1e-9 * (2 + 8 * size) + cost_of_functions(network), setup)
 
 
 class FixedStepMethod(Method):
@@ -106,7 +108,8 @@ class EventMethod(Method):
 
     def cost(self, network: Network) -> Cost:
         size = len(network.channels) + 2 * len(network.environments)
-        return Cost(1e-9 * (8 + 1.5 * size) * (1.5 if network.events else 1), 2 + 0.025 * size)
+        unit = 1e-9 * (8 + 1.5 * size) + cost_of_functions(network)
+        return Cost(unit * (1.5 if network.events else 1), 3 + size / 40)
 
     @abstractmethod
     def step(self, model: Model, state: State, t: Array, context: Context) -> tuple[Array, State]:

@@ -50,7 +50,8 @@ def trigger_concerns(tallies: Mapping[str, float]) -> list[str]:
     if (share := tallies.get("overshot_triggers", 0) / max(fired, 1)) > _OFTEN_OVERSHOT:
         return [
             f"The counts had gone beyond the trigger in {share:.0%} of the events that they "
-            f"triggered, since it is only looked at after each step. The result is biased. {_REMEDY}"
+            f"triggered, since it is only looked at after each step. The result is biased. "
+            f"{_REMEDY}"
         ]
     return []
 

@@ -9,6 +9,20 @@ from .._model.model import Network
 if TYPE_CHECKING:
     from .base import Method
 
+_SLOW_FUNCTIONS = {
+    "cos",
+    "exp",
+    "expm1",
+    "lgamma",
+    "log",
+    "log1p",
+    "logistic",
+    "pow",
+    "sin",
+    "tanh",
+}
+_SLOW_FUNCTION_SECONDS = 12e-9
+
 
 @dataclass(frozen=True)
 class Outlook:
@@ -54,3 +68,13 @@ class Cost(NamedTuple):
     """Seconds for one step or event of one replica."""
     setup: float
     """Seconds before the first step."""
+
+
+def cost_of_functions(network: Network) -> float:
+    """The seconds that powers, exponentials and the like add to one evaluation of the rates."""
+    slow = sum(
+        any(equation.primitive.name in _SLOW_FUNCTIONS for equation in case.program.jaxpr.eqns)
+        for channel in network.channels
+        for case in channel.formula.cases.values()
+    )
+    return slow * _SLOW_FUNCTION_SECONDS

@@ -64,7 +64,7 @@ class TauFE2(LeapingMethod):
 
     def cost(self, network: Network) -> Cost:
         one_stage = super().cost(network)
-        return Cost(2 * one_stage.unit, 1.3 * one_stage.setup)
+        return Cost(2 * one_stage.unit, one_stage.setup)
 
     def init(self, model: Model, context: Context) -> State:
         network = model._network

@@ -15,8 +15,8 @@ from .automatic_step import round_down
 from .prospects import FAILED, Prospects
 
 # The choice may not depend on the run's replicas, so a wait is shared among this many. Any run
-# waits a few seconds, which are not counted, or a small model would never leap on a short run.
-_TYPICAL_REPLICAS, _UNCOUNTED_SECONDS = 1024, 8.0
+# waits some seconds, which are not counted, or a small model would never leap on a short run.
+_TYPICAL_REPLICAS, _UNCOUNTED_SECONDS = 1024, 12.0
 # Costs are rough, so a method with steps must be this much cheaper than one without.
 _MARGIN = 1.5
 # The forecast sees neither noise nor errors that add up, so its step is shortened for users.
