@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 
 from .._ensemble.driver import drive
-from .._ensemble.job import Job, in_working_precision
+from .._ensemble.job import Job
 from .._ensemble.layout import GRAIN, Layout, lay_out
 from .._ensemble.memory import check_fits
 from .._errors import JaxtaufeError
-from .._model.model import Model
+from .._model.model import Model, in_working_precision
 from .._tracing.precision import precision, real
 from .blind_spots import VISITED_REPLICAS
 from .forward import Carrying, bare, recording

@@ -13,7 +13,7 @@ from .._ensemble.schedule import output_times
 from .._environments.continuous import Diffusing
 from .._errors import JaxtaufeError, unknown_name, warn
 from .._model.formula import TIME
-from .._model.model import Model, check_model
+from .._model.model import Model, check_model, in_working_precision
 from .._tracing.precision import precision
 from .assembly import assemble
 from .conditions import row_test

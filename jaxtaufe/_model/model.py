@@ -247,7 +247,7 @@ def with_values(model: Model, changes: Mapping[str, Any]) -> Model:
         elif not _agrees_with_link(network, name, values):
             if name in network.sums:
                 raise JaxtaufeError(
-                    f"{name!r} is given by a rule. Set {', '.join(sorted(link.reads))} instead."
+                    f"{name!r} is given by a rule. Set {', '.join(sorted(link.reads - {TIME}))} instead."
                 )
             network = network.unlink(name)
     before = {**model.parameters, **model.initial}
@@ -266,7 +266,7 @@ def check_linked_sweep(model: Model, sweep: Mapping[str, np.ndarray]) -> None:
         if name not in swept and link.reads & set(swept):
             convert = count_array if name in network.species else real_array
             swept[name] = convert(
-                f"{name!r}, which follows {', '.join(sorted(link.reads))} through the sweep,",
+                f"{name!r}, which follows {', '.join(sorted(link.reads - {TIME}))} through the sweep,",
                 evaluate_link(link, values, swept),
             )
     if pinned := network.pinned & set(swept):
@@ -283,7 +283,7 @@ def _linked_value(network: Network, name: str, values: Mapping[str, Any]) -> Any
     value = evaluate_link(link, values)
     if is_traced(value):
         return jnp.rint(value).astype(count_dtype()) if name in network.species else value
-    source = f"{name!r}, which follows {', '.join(sorted(link.reads)) or 'a formula'},"
+    source = f"{name!r}, which follows {', '.join(sorted(link.reads - {TIME})) or 'a formula'},"
     if name in network.species:
         return int(count_array(f"The initial count of {source}", value))
     return float(real_array(f"Parameter {source}", value))

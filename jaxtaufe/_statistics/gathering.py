@@ -15,7 +15,7 @@ from .._ensemble.devices import BY_REPLICA, RECORDS, WHOLE, Devices, by_last_axi
 from .._ensemble.job import in_working_precision
 from .._ensemble.layout import Layout
 from .._ensemble.runner import Chunk, recorded_names
-from .._model.model import Model
+from .._model.model import Model, in_working_precision
 from .._tracing.digest import digest
 from .._tracing.precision import precision, real_dtype
 from .fold import Fold, Setting, Total, widened
