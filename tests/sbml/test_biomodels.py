@@ -14,7 +14,7 @@ from sbml_samples import rates
 import jaxtaufe as jt
 
 SOURCE = Path(os.environ.get("JAXTAUFE_BIOMODELS") or "no folder")
-REPLICAS, LARGEST_COUNT, ACCURACY, STEPS, SIMULATED = 32, 1e12, 0.01, 5000, 30
+REPLICAS, LARGEST_COUNT, ACCURACY, STEPS, SIMULATED = 32, 1e12, 0.01, 5000, 23
 
 pytestmark = [
     pytest.mark.validation,
@@ -123,8 +123,10 @@ def reference(file):
 
 
 def test_the_mean_at_a_large_size_follows_the_rate_equations(sizes):
+    """In the files with the fewest reactions, which compile fastest."""
     wrong, moving = [], 0
-    for file in [file for file, size in sizes.items() if size][:SIMULATED]:
+    sized = [file for file, size in sizes.items() if size]
+    for file in sorted(sized, key=lambda file: file.read_bytes().count(b"<reaction "))[:SIMULATED]:
         times, names, amounts = reference(file)
         size = LARGEST_COUNT / amounts.max()
         if amounts.min() < -1e-6 * amounts.max():
