@@ -91,16 +91,16 @@ def first_passage(
     settings = {"replicas": replicas, "seed": saver.seed(seed), "dtype": dtype, "sweep": sweep}
 
     def job_for(plan: Plan, end: float, **changes: Any) -> Job:
-        options = settings | {"dt": None, "is_quiet": True} | changes
+        options: dict[str, Any] = settings | {"dt": None, "is_quiet": True} | changes
         return make_job(model, [end], method=plan, record_environment=False, **options)
 
     draft = job_for(DRAFT, t_max)
     size = draft.replicas * (32 + len(model.species) * np.dtype(draft.dtype).itemsize)
     check_fits(f"The arrivals of {draft.replicas} replicas", size, "Ask for fewer replicas.")
-    method = requested_method(model, saver.plan(model, method, dt), dt)
+    asked = requested_method(model, saver.plan(model, method, dt), dt)
     with precision(draft.dtype):
         traced = trace_condition(condition, model.species)
-        plan = _plan(draft, method, dt, traced)
+        plan = _plan(draft, asked, dt, traced)
     # One step stands in for the real ones until their length is settled.
     job = job_for(plan._replace(dt=plan.dt and t_max), t_max)
     layout = _lay_out(job, chunk_size, devices)
@@ -117,9 +117,9 @@ def first_passage(
         own = lay_out(trial, len(rows), devices)
         return _arrivals(trial, own, traced, progress=False).times[:_TRIAL_REPLICAS]
 
-    if plan.dt is not None and dt is None and not isinstance(method, Plan):
+    if plan.dt is not None and dt is None and not isinstance(asked, Plan):
         with precision(draft.dtype):
-            plan = _with_shorter_step(draft, method, traced, plan, _resolving(plan.dt, trial_times))
+            plan = _with_shorter_step(draft, asked, traced, plan, _resolving(plan.dt, trial_times))
     job = job_for(plan, min(t_max, (plan.dt or t_max) * _MOST_STEPS), is_quiet=False)
     layout = _lay_out(job, chunk_size, devices)
     programs = {"condition": traced.digest}
@@ -164,8 +164,8 @@ def _with_shorter_step(
         return shorter
     network, exact = draft.model._network, _plan(draft, method, None, condition, leaps=False)
     assert exact.choice is not None
-    leaping = plan.choice.count * plan.dt / step * plan.method.cost(network).unit
-    if exact.dt is not None or leaping < exact.choice.count * exact.method.cost(network).unit:
+    leaping = plan.choice.expected * plan.dt / step * plan.method.cost(network).unit
+    if exact.dt is not None or leaping < exact.choice.expected * exact.method.cost(network).unit:
         reason = f"{plan.choice.reason}; its step is shortened to time the arrivals"
         return shorter._replace(choice=plan.choice._replace(reason=reason))
     reason = "replicas arrive so soon that leaps would cost more"

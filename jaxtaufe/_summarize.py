@@ -62,7 +62,8 @@ def summarize(
     settings: dict[str, Any] = {"replicas": replicas, "dtype": dtype, "sweep": sweep, "dt": dt}
     settings |= {"seed": saver.seed(seed), "method": saver.plan(model, method, dt)}
     # Whether a statistic reads an environment decides the method, so any plan serves until then.
-    draft = make_job(model, times, **settings | {"method": DRAFT}, record_environment=False)
+    unplanned: dict[str, Any] = settings | {"method": DRAFT}
+    draft = make_job(model, times, **unplanned, record_environment=False)
     burn_in = _checked_burn_in(burn_in, draft)
     with precision(draft.dtype):
         folds = {name: each._bind(Setting(draft, burn_in)) for name, each in requests.items()}

@@ -16,7 +16,7 @@ def announce(job: Job, layout: Layout) -> None:
     if isinstance(job.method, FixedStepMethod):
         count = float(job.schedule.end_steps[-1])
     elif job.choice is not None:
-        count = job.choice.count
+        count = job.choice.expected
     else:
         return  # Only a forecast could tell, and a named method does not wait for one.
     unit, setup = job.method.cost(job.model._network)

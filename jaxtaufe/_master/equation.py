@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 
 from .._arguments import is_traced, positive_number, whole_number
-from .._ensemble.job import in_working_precision
 from .._ensemble.schedule import output_times
 from .._environments.continuous import Diffusing
 from .._errors import JaxtaufeError, unknown_name, warn

@@ -52,7 +52,7 @@ class Offer(NamedTuple):
     """A method's cost for a run, and whether the run is within its range."""
 
     method: "Method"
-    count: float
+    expected: float
     """Its steps or events, for one replica."""
     dt: float | None = None
     doubt: str | None = None

@@ -246,9 +246,7 @@ def with_values(model: Model, changes: Mapping[str, Any]) -> Model:
                 changed.add(name)
         elif not _agrees_with_link(network, name, values):
             if name in network.sums:
-                raise JaxtaufeError(
-                    f"{name!r} is given by a rule. Set {', '.join(sorted(link.reads - {TIME}))} instead."
-                )
+                raise JaxtaufeError(f"{name!r} is given by a rule. Set {_sources(link)} instead.")
             network = network.unlink(name)
     before = {**model.parameters, **model.initial}
     for name in sorted(changed & network.pinned):
@@ -266,7 +264,7 @@ def check_linked_sweep(model: Model, sweep: Mapping[str, np.ndarray]) -> None:
         if name not in swept and link.reads & set(swept):
             convert = count_array if name in network.species else real_array
             swept[name] = convert(
-                f"{name!r}, which follows {', '.join(sorted(link.reads - {TIME}))} through the sweep,",
+                f"{name!r}, which follows {_sources(link)} through the sweep,",
                 evaluate_link(link, values, swept),
             )
     if pinned := network.pinned & set(swept):
@@ -283,7 +281,7 @@ def _linked_value(network: Network, name: str, values: Mapping[str, Any]) -> Any
     value = evaluate_link(link, values)
     if is_traced(value):
         return jnp.rint(value).astype(count_dtype()) if name in network.species else value
-    source = f"{name!r}, which follows {', '.join(sorted(link.reads - {TIME})) or 'a formula'},"
+    source = f"{name!r}, which follows {_sources(link)},"
     if name in network.species:
         return int(count_array(f"The initial count of {source}", value))
     return float(real_array(f"Parameter {source}", value))
@@ -294,6 +292,10 @@ def _agrees_with_link(network: Network, name: str, values: Mapping[str, Any]) ->
     if is_traced([values.get(each) for each in (name, *link.reads)]):
         return False
     return bool(np.isclose(values[name], evaluate_link(link, values), rtol=1e-12, atol=0))
+
+
+def _sources(link: Formula) -> str:
+    return ", ".join(sorted(link.reads - {TIME})) or "its formula"
 
 
 def _pinned(name: str) -> JaxtaufeError:
@@ -308,7 +310,7 @@ def _not_settable(network: Network, kind: str, name: str, known: Iterable[str]) 
         return _pinned(name)
     if name not in network.outputs:
         return unknown_name(kind, name, known)
-    sources = ", ".join(sorted(network.outputs[name].reads - {TIME})) or "its formula"
+    sources = _sources(network.outputs[name])
     return JaxtaufeError(f"{name!r} is an output, which is computed. Change {sources} instead.")
 
 

@@ -56,10 +56,8 @@ class NumberedLabel(int):
     __hash__ = int.__hash__
 
 
-def guarded_label(environment: str, states: Sequence[Any], number: int) -> Any:
-    state = states[number]
-    # A transition knows only the state that it leaves, so it cannot tell what else exists.
-    if isinstance(state, bool) or len(states) == 1:
+def guarded_label(environment: str, states: Sequence[Any], state: Any) -> Any:
+    if isinstance(state, bool):
         return state
     label = Label(state) if isinstance(state, str) else NumberedLabel(state)
     label._environment, label._states = environment, states

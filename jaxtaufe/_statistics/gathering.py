@@ -12,7 +12,6 @@ from jax import Array
 
 from .._ensemble.collector import Collector
 from .._ensemble.devices import BY_REPLICA, RECORDS, WHOLE, Devices, by_last_axis, on_each
-from .._ensemble.job import in_working_precision
 from .._ensemble.layout import Layout
 from .._ensemble.runner import Chunk, recorded_names
 from .._model.model import Model, in_working_precision

@@ -85,7 +85,7 @@ def test_a_stiff_network_is_exact_without_a_pilot(monkeypatch):
     reactions = [jt.Reaction("-> A", rate=5), jt.Reaction("A -> B", mass_action=1e6)]
     chosen = plan(jt.Model({"A": 0, "B": 0}, reactions), 100)
     assert chosen.method.name == "gillespie"
-    assert chosen.choice.count == pytest.approx(1000, rel=0.05)
+    assert chosen.choice.expected == pytest.approx(1000, rel=0.05)
     assert chosen.choice.step < 1e-6
 
 

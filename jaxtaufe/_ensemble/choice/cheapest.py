@@ -29,7 +29,7 @@ class Choice(NamedTuple):
     accuracy: float
     step: float
     """What a result reports as its `dt`, if its method takes no steps."""
-    count: float
+    expected: float
     """The expected steps or events of one replica."""
 
 
@@ -50,11 +50,11 @@ def cheapest(
             f"No method that can run this model here is accurate: {best.doubt}. To run "
             f"{method.name!r} all the same, give a dt."
         )
-    if isinstance(method, EventMethod) and math.isfinite(best.count):
-        most = max(method.max_events, _ROOM_FOR_EVENTS * best.count)
+    if isinstance(method, EventMethod) and math.isfinite(best.expected):
+        most = max(method.max_events, _ROOM_FOR_EVENTS * best.expected)
         method = dataclasses.replace(method, max_events=most)  # type: ignore[type-var]
     step = outlook.step_for(2, accuracy) * (_ROUGH_STEP_SHARE if is_rough else 1)
-    choice = Choice(_reason(offers), accuracy, round_down(best.dt or step), best.count)
+    choice = Choice(_reason(offers), accuracy, round_down(best.dt or step), best.expected)
     warning = f"The result may be biased, and no other method can make this run: {best.doubt}."
     # Where the trial failed, the run will give its own error, or else is sound.
     dt = best.dt if isinstance(method, FixedStepMethod) else None
@@ -87,30 +87,30 @@ def _ranked(candidates: Sequence[Method], outlook: Outlook) -> list[Offer]:
 def _excess(offer: Offer) -> int:
     """0 within the method's limit, 1 beyond a limit that can be raised, and else 2."""
     if isinstance(offer.method, EventMethod):
-        return int(offer.count > offer.method.max_events)
-    return 2 * (offer.count > MOST_STEPS)
+        return int(offer.expected > offer.method.max_events)
+    return 2 * (offer.expected > MOST_STEPS)
 
 
 def _work(offer: Offer, network: Network) -> float:
     unit, setup = offer.method.cost(network)
-    work = offer.count * unit + max(setup - _UNCOUNTED_SECONDS, 0) / _TYPICAL_REPLICAS
+    work = offer.expected * unit + max(setup - _UNCOUNTED_SECONDS, 0) / _TYPICAL_REPLICAS
     return work * (_MARGIN if isinstance(offer.method, FixedStepMethod) else 1)
 
 
 def _reason(offers: Sequence[Offer]) -> str:
     best, *others = offers
-    own = f"{best.method.name} takes about {amount(best.method, best.count)}"
+    own = f"{best.method.name} takes about {amount(best.method, best.expected)}"
     # A user compares a leap with an exact method, and not with another leap.
     is_leap = isinstance(best.method, FixedStepMethod)
     rivals = [each for each in others if isinstance(each.method, FixedStepMethod) != is_leap]
     if not rivals:
         return f"{own}, and no other method suits this run"
-    rival = min(rivals, key=lambda each: each.count)
+    rival = min(rivals, key=lambda each: each.expected)
     if rival.doubt and not best.doubt:
         return f"{own}; {rival.doubt}"
-    theirs = f"{rival.method.name} would take {amount(rival.method, rival.count)}"
+    theirs = f"{rival.method.name} would take {amount(rival.method, rival.expected)}"
     return f"{own}; {theirs}" + (
-        "" if is_leap else ", which cost more" * (rival.count < best.count)
+        "" if is_leap else ", which cost more" * (rival.expected < best.expected)
     )
 
 

@@ -17,7 +17,7 @@ from ..._methods.firing import Standing, first_standing, next_ring, settle
 from ..._model.model import Model, with_values
 from ..._random.draws import Draws
 from ..._tracing.checks import Checks
-from ..._tracing.precision import count_dtype, largest_count, real_dtype
+from ..._tracing.precision import count_dtype, largest_count, real, real_dtype
 from .mean_field import Rates, quick_jit, rates_at, stoichiometry
 from .pilot import REPLICAS, Sighting, Survey, representatives
 
@@ -39,7 +39,8 @@ class Forecast(NamedTuple):
 
 
 class _Point(NamedTuple):
-    t: float
+    t: Any
+    """One time, or an array of them with a first axis on the other fields."""
     counts: np.ndarray
     parameters: tuple[np.ndarray, ...]
 
@@ -115,7 +116,7 @@ def _after_events(
     """The point after the events that are due, with the next alarm and a clock that is past it."""
     whole = np.minimum(point.counts.round(), largest_count()).astype(count_dtype())
     standing = first_standing(model, ()) if standing is None else standing
-    standing = standing._replace(counts=tuple(whole), clock=np.asarray(clock, real_dtype()))
+    standing = standing._replace(counts=tuple(whole), clock=real(clock))
     standing, ring = jax.device_get(_settled(model, standing, np.asarray(point.t, real_dtype())))
     counts = np.array(standing.counts)
     values = {**dict(zip(model.parameters, point.parameters, strict=True)), **standing.parameters}
@@ -125,7 +126,7 @@ def _after_events(
 
 @quick_jit
 def _settled(model: Model, standing: Standing, t: Array) -> Any:
-    zero = np.uint32(0)
+    zero = jax.numpy.uint32(0)
     standing = settle(model, standing, t, Context(Draws((zero, zero), zero), Checks()))
     return standing, next_ring(model, standing)
 
