@@ -86,7 +86,8 @@ class DiscreteEnvironment(Environment):
         for (source, target), spec in self.transitions.items():
             title = _title(self.name, source, target)
             # A transition sees its own environment in the state that it leaves.
-            seen = Vocabulary(vocabulary.shapes, {**vocabulary.labels, self.name: (source,)})
+            labels = {**vocabulary.labels, self.name: (source,)}
+            seen = Vocabulary(vocabulary.shapes, labels, vocabulary.labels)
             formulas[self._number(source), self._number(target)] = trace_formula(spec, seen, title)
         start = None if self.start is None else self._number(self.start)
         return Switching(self.name, self._labels, formulas, start)

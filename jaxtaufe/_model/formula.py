@@ -8,7 +8,7 @@ import itertools
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -41,6 +41,8 @@ class Vocabulary:
     """Species, parameters and continuous environments."""
     labels: Mapping[str, Sequence[Any]]
     """The states of each discrete environment."""
+    all_labels: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    """All states of an environment whose `labels` are only those that the formula can meet."""
 
 
 class Scope:
@@ -162,8 +164,9 @@ def _trace_case(
         def look_up(name: str) -> Any:
             reads.add(name)
             if name in vocabulary.labels:
-                labels, state = vocabulary.labels[name], states.get(name, 0)
-                return guarded_label(name, labels, state) if is_guarded else labels[state]
+                labels = vocabulary.labels[name]
+                state, known = labels[states.get(name, 0)], vocabulary.all_labels.get(name, labels)
+                return guarded_label(name, known, state) if is_guarded else state
             shapes[name] = vocabulary.shapes.get(name, ())
             return number_named(name)
 
