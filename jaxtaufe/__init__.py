@@ -14,43 +14,43 @@ _HOMES = {
     "DEED": "_methods.deed",
     "Diffusion": "_environments.diffusion",
     "DiscreteEnvironment": "_environments.discrete",
-    "Distribution": "_master.results",
+    "Distribution": "_analysis.master.results",
     "Event": "_model.event",
-    "Finding": "_check.verdict",
-    "FirstPassage": "_results.passage",
-    "Fit": "_results.fit",
+    "Finding": "_analysis.check.verdict",
+    "FirstPassage": "_analysis.passage.result",
+    "Fit": "_analysis.fitting.result",
     "GADE": "_methods.gade",
     "Gillespie": "_methods.gillespie",
     "JaxtaufeError": "_errors",
     "JaxtaufeWarning": "_errors",
     "Lewis": "_methods.lewis",
-    "MasterEquation": "_master.equation",
+    "MasterEquation": "_analysis.master.equation",
     "Model": "_model.model",
     "OrnsteinUhlenbeck": "_environments.ornstein_uhlenbeck",
-    "PassageTime": "_master.results",
-    "Paths": "_ensemble.pure",
+    "PassageTime": "_analysis.master.results",
+    "Paths": "_analysis.simulate.sample_paths",
     "Reaction": "_model.reaction",
-    "Run": "_results.run",
-    "Sensitivity": "_results.sensitivity",
+    "Run": "_analysis.simulate.run",
+    "Sensitivity": "_analysis.gradients.result",
     "SimulationError": "_errors",
     "StationaryLawError": "_errors",
-    "Summary": "_results.summary",
+    "Summary": "_analysis.statistics.summary",
     "TauFE": "_methods.taufe",
     "TauFE2": "_methods.taufe2",
-    "Verdict": "_check.verdict",
-    "check": "_check.check",
-    "expectation": "_gradients.expectation",
-    "first_passage": "_first_passage",
-    "fit": "_fitting.fit",
-    "load": "_io.load",
-    "open_result": "_io.open_result",
-    "rate_moments": "_rate_moments",
-    "read_data": "_io.data",
-    "sample_paths": "_ensemble.pure",
-    "sensitivity": "_gradients.sensitivity",
-    "simulate": "_simulate",
-    "summarize": "_summarize",
-    "write_sbml": "_sbml.export",
+    "Verdict": "_analysis.check.verdict",
+    "check": "_analysis.check.check",
+    "expectation": "_analysis.gradients.expectation",
+    "first_passage": "_analysis.passage.first_passage",
+    "fit": "_analysis.fitting.fit",
+    "load": "_readers.load",
+    "open_result": "_analysis.open_result",
+    "rate_moments": "_analysis.rate_moments",
+    "read_data": "_readers.data",
+    "sample_paths": "_analysis.simulate.sample_paths",
+    "sensitivity": "_analysis.gradients.sensitivity",
+    "simulate": "_analysis.simulate.simulate",
+    "summarize": "_analysis.statistics.summarize",
+    "write_sbml": "_readers.sbml.export",
 }
 _MODULES = ("random", "stats")
 __all__ = [*_HOMES, *_MODULES]
@@ -58,11 +58,27 @@ __all__ = [*_HOMES, *_MODULES]
 if _typing.TYPE_CHECKING:
     from . import random as random
     from . import stats as stats
-    from ._check.check import check as check
-    from ._check.verdict import Finding as Finding
-    from ._check.verdict import Verdict as Verdict
-    from ._ensemble.pure import Paths as Paths
-    from ._ensemble.pure import sample_paths as sample_paths
+    from ._analysis.check.check import check as check
+    from ._analysis.check.verdict import Finding as Finding
+    from ._analysis.check.verdict import Verdict as Verdict
+    from ._analysis.fitting.fit import fit as fit
+    from ._analysis.fitting.result import Fit as Fit
+    from ._analysis.gradients.expectation import expectation as expectation
+    from ._analysis.gradients.result import Sensitivity as Sensitivity
+    from ._analysis.gradients.sensitivity import sensitivity as sensitivity
+    from ._analysis.master.equation import MasterEquation as MasterEquation
+    from ._analysis.master.results import Distribution as Distribution
+    from ._analysis.master.results import PassageTime as PassageTime
+    from ._analysis.open_result import open_result as open_result
+    from ._analysis.passage.first_passage import first_passage as first_passage
+    from ._analysis.passage.result import FirstPassage as FirstPassage
+    from ._analysis.rate_moments import rate_moments as rate_moments
+    from ._analysis.simulate.run import Run as Run
+    from ._analysis.simulate.sample_paths import Paths as Paths
+    from ._analysis.simulate.sample_paths import sample_paths as sample_paths
+    from ._analysis.simulate.simulate import simulate as simulate
+    from ._analysis.statistics.summarize import summarize as summarize
+    from ._analysis.statistics.summary import Summary as Summary
     from ._environments.custom import CustomEnvironment as CustomEnvironment
     from ._environments.diffusion import CoxIngersollRoss as CoxIngersollRoss
     from ._environments.diffusion import Diffusion as Diffusion
@@ -72,16 +88,6 @@ if _typing.TYPE_CHECKING:
     from ._errors import JaxtaufeWarning as JaxtaufeWarning
     from ._errors import SimulationError as SimulationError
     from ._errors import StationaryLawError as StationaryLawError
-    from ._first_passage import first_passage as first_passage
-    from ._fitting.fit import fit as fit
-    from ._gradients.expectation import expectation as expectation
-    from ._gradients.sensitivity import sensitivity as sensitivity
-    from ._io.data import read_data as read_data
-    from ._io.load import load as load
-    from ._io.open_result import open_result as open_result
-    from ._master.equation import MasterEquation as MasterEquation
-    from ._master.results import Distribution as Distribution
-    from ._master.results import PassageTime as PassageTime
     from ._methods.adiabatic import Adiabatic as Adiabatic
     from ._methods.auto import Auto as Auto
     from ._methods.deed import DEED as DEED
@@ -93,15 +99,9 @@ if _typing.TYPE_CHECKING:
     from ._model.event import Event as Event
     from ._model.model import Model as Model
     from ._model.reaction import Reaction as Reaction
-    from ._rate_moments import rate_moments as rate_moments
-    from ._results.fit import Fit as Fit
-    from ._results.passage import FirstPassage as FirstPassage
-    from ._results.run import Run as Run
-    from ._results.sensitivity import Sensitivity as Sensitivity
-    from ._results.summary import Summary as Summary
-    from ._sbml.export import write_sbml as write_sbml
-    from ._simulate import simulate as simulate
-    from ._summarize import summarize as summarize
+    from ._readers.data import read_data as read_data
+    from ._readers.load import load as load
+    from ._readers.sbml.export import write_sbml as write_sbml
 
 
 def __getattr__(name: str) -> _typing.Any:

@@ -8,9 +8,9 @@ import jax.numpy as _jnp
 import numpy as _np
 
 from . import _arguments, _errors
+from ._jaxpr import precision as _precision
 from ._random import quantiles as _quantiles
 from ._random import threefry as _threefry
-from ._tracing import precision as _precision
 
 __all__ = ["normal", "poisson"]
 

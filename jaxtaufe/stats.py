@@ -1,12 +1,12 @@
 """The statistics that `summarize` folds as a run goes, and the comparison of distributions."""
 
-from ._statistics.autocorrelation import Autocorrelation
-from ._statistics.custom import Statistic
-from ._statistics.divergence import Divergence, jensen_shannon
-from ._statistics.histogram import Histogram
-from ._statistics.moments import Moments
-from ._statistics.sojourn import Sojourn
-from ._statistics.spectrum import Spectrum
+from ._analysis.statistics.autocorrelation import Autocorrelation
+from ._analysis.statistics.custom import Statistic
+from ._analysis.statistics.divergence import Divergence, jensen_shannon
+from ._analysis.statistics.histogram import Histogram
+from ._analysis.statistics.moments import Moments
+from ._analysis.statistics.sojourn import Sojourn
+from ._analysis.statistics.spectrum import Spectrum
 
 __all__ = [
     "Autocorrelation",

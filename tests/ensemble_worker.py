@@ -76,7 +76,7 @@ def run(task, method="taufe", dt=0.05, outputs=150, replicas=300, seed=1, **opti
 
 def dawdle_in_writes(seconds):
     """Stop halfway through each checkpoint, so that a kill can land there."""
-    from jaxtaufe._io import checkpoint
+    from jaxtaufe._storage import checkpoint
 
     pack = checkpoint.pack
 

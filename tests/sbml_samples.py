@@ -5,8 +5,8 @@ import libsbml
 import numpy as np
 import pytest
 
+from jaxtaufe._jaxpr.precision import precision
 from jaxtaufe._model.model import values_at
-from jaxtaufe._tracing.precision import precision
 
 
 def slow(*values):

@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 import jaxtaufe as jt
-from jaxtaufe._methods.base import Method
+from jaxtaufe._stepping.method import Method
 
 TEXT = (Path(__file__).parent.parent / "docs/reference.md").read_text(encoding="utf-8")
 SHARED, *_PIECES = re.split(r"(?:\n\n|\n\| )`jt\.([\w.]+)(\([^`]*\))?`", TEXT)

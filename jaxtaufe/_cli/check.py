@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import click
 
-from .._io.atomic import check_writable, checked_suffix
-from .._io.suffixes import IMAGES
+from .._storage.atomic import check_writable, checked_suffix
+from .._storage.suffixes import IMAGES
 from . import options as shared
 from .startup import start
 
@@ -56,7 +56,7 @@ def check(
         checked_suffix(plot, IMAGES, "a picture")
         check_writable(plot)
     start()
-    from .._check.check import check as check_setting
+    from .._analysis.check.check import check as check_setting
 
     verdict = check_setting(
         shared.chosen_model(source, settings, environment, fluctuate, system_size),
@@ -71,7 +71,7 @@ def check(
     )
     click.echo(verdict)
     if plot is not None:
-        from .._plotting.figures import save_figure
+        from .._analysis.common.figures import save_figure
 
         save_figure(verdict.plot(), plot)
         click.echo(f"  wrote {plot}")

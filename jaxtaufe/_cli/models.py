@@ -2,14 +2,14 @@
 
 import click
 
-from .._builtins import T_END
+from .._model.builtins import T_END
 
 
 @click.command()
 @click.argument("source", metavar="[MODEL]", required=False)
 def models(source: str | None) -> None:
     """List the built-in models, or print one model or file in full."""
-    from .._io.load import load
+    from .._readers.load import load
 
     if source is not None:
         click.echo(repr(load(source)))

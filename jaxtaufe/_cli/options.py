@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from .._builtins import T_END
 from .._errors import JaxtaufeError
+from .._model.builtins import T_END
 
 if TYPE_CHECKING:
     from .._methods.auto import Auto
-    from .._methods.base import Method
     from .._model.model import Model
+    from .._stepping.method import Method
 
 DEFAULT_T_END = 100.0
 
@@ -129,8 +129,8 @@ def chosen_model(
     fluctuate: Sequence[str] = (),
     system_size: float | None = None,
 ) -> "Model":
-    from .._io.load import load
     from .._model.model import with_values
+    from .._readers.load import load
 
     values, noisy = _assignments("--set", settings), dict(map(_fluctuation, fluctuate))
     species = environment if environment in (None, "auto") else names_in(environment)
@@ -144,8 +144,7 @@ def chosen_model(
 def chosen_method(
     method: str | None, dt: float | None, accuracy: float | None, options: Sequence[str]
 ) -> "Method | Auto":
-    from .._methods.options import with_options
-    from .._methods.registry import DEFAULT_METHOD
+    from .._methods.registry import DEFAULT_METHOD, with_options
 
     values = _assignments("--option", options)
     if accuracy is not None:

@@ -9,11 +9,11 @@ import numpy as np
 
 from .._ensemble.choice.plan import Plan
 from .._errors import JaxtaufeError
-from .._io.atomic import atomic_write
-from .._model.model import Model
-from .._results.fingerprint import exact_digest
-from .._results.recipe import plan_from, plan_record, versions
-from .._tracing.digest import digest
+from .._jaxpr.digest import digest
+from .._model.model import Model, network_of
+from .._storage.atomic import atomic_write
+from .._storage.fingerprint import exact_digest
+from .._storage.recipe import plan_from, plan_record, versions
 from .startup import PLAN_SUFFIX
 
 
@@ -21,7 +21,7 @@ class RememberedPlan:
     """The plan that was made for this very model, output times and `settings`, or None."""
 
     def __init__(self, folder: Path, model: Model, times: np.ndarray, *settings: object) -> None:
-        inputs = exact_digest(model._network), jax.tree.leaves(model), times, settings
+        inputs = exact_digest(network_of(model)), jax.tree.leaves(model), times, settings
         self._path = folder / (digest([inputs, versions(), _source_stamps()]) + PLAN_SUFFIX)
         self.plan: Plan | None = None
         with suppress(OSError, ValueError, LookupError, TypeError, JaxtaufeError):

@@ -9,24 +9,24 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import click
 
 from .._errors import JaxtaufeError, JaxtaufeWarning, unknown_name
-from .._io.atomic import check_writable, checked_suffix
-from .._io.paths import as_path
-from .._io.suffixes import CSV, IMAGES, NETCDF
+from .._storage.atomic import check_writable, checked_suffix
+from .._storage.paths import as_path
+from .._storage.suffixes import CSV, IMAGES, NETCDF
 from . import options as shared
 from .startup import start
 
 if TYPE_CHECKING:
+    from .._analysis.common.time_course import TimeCourse
+    from .._analysis.simulate.run import Run
     from .._ensemble.choice.plan import Plan
     from .._model.model import Model
-    from .._results.course import Course
-    from .._results.run import Run
 
 # Streaming would hold more than this many counts at a time anyway, and it takes longer to start.
 _FEW_COUNTS = 2**22
 
 
 class Outcome(NamedTuple):
-    course: "Course"
+    course: "TimeCourse"
     seed: int
     plan: "Plan"
     run: "Run | None"
@@ -120,8 +120,8 @@ def run(
     cache = start()
     import numpy as np
 
-    from .._results.course import headline
-    from .._results.recipe import plan_record
+    from .._analysis.common.time_course import headline
+    from .._storage.recipe import plan_record
     from .remembered_plan import RememberedPlan
 
     stepper = shared.chosen_method(method, dt, accuracy, options)
@@ -197,18 +197,18 @@ def _checked_names(model: "Model", species: str | None) -> list[str] | None:
 def _store(
     model: "Model", times: Any, job: dict[str, Any], record: bool, watching: dict[str, Any]
 ) -> Outcome:
+    from .._analysis.common.time_course import TimeCourse
+    from .._analysis.simulate.simulate import simulate
     from .._ensemble.job import Job
-    from .._results.course import Course
-    from .._simulate import simulate
 
     run = simulate(model, times, **job, record_environment=record, **watching)
     assert isinstance(run._job, Job)
-    return Outcome(Course.of_paths(run.times, run._paths), run.seed, run._job.plan, run)
+    return Outcome(TimeCourse.of_paths(run.times, run._paths), run.seed, run._job.plan, run)
 
 
 def _stream(model: "Model", times: Any, job: dict[str, Any], watching: dict[str, Any]) -> Outcome:
+    from .._analysis.statistics.summarize import summarize
     from .._ensemble.job import Job
-    from .._summarize import summarize
     from ..stats import Moments
 
     summary = summarize(model, times, Moments(covariance=False), **job, **watching)
@@ -219,7 +219,7 @@ def _stream(model: "Model", times: Any, job: dict[str, Any], watching: dict[str,
 
 
 def _write(outcome: Outcome, path: str) -> None:
-    from .._io.table import write_csv
+    from .._storage.csv import write_csv
 
     if outcome.run is None:
         write_csv(path, outcome.course.columns())
@@ -235,10 +235,10 @@ def _plot(
     title: str,
     path: str,
 ) -> None:
-    from .._plotting.figures import chosen_names, save_figure
-    from .._plotting.paths import plot_ensemble
-    from .._results.run import SAMPLE_PATHS
-    from .._simulate import simulate
+    from .._analysis.common.figures import chosen_names, save_figure
+    from .._analysis.simulate.plot import plot_ensemble
+    from .._analysis.simulate.run import SAMPLE_PATHS
+    from .._analysis.simulate.simulate import simulate
 
     if outcome.run is not None:
         save_figure(outcome.run.plot(names), path)

@@ -1,1 +1,1 @@
-"""The driver: the only layer that knows of replicas, loops, chunks, threads and progress."""
+"""Many replicas: the job, the choice of its method, the loops, and the host that drives them."""

@@ -9,17 +9,17 @@ import numpy as np
 
 from .._arguments import count_array, is_traced, real_array, whole_number
 from .._errors import JaxtaufeError, unknown_name, warn
+from .._jaxpr.precision import dtype_name, largest_count, precision, real_dtype
 from .._lifting.detection import fast_subsystem_hints
 from .._methods.auto import Auto
-from .._methods.base import Method
-from .._methods.events import with_events
-from .._methods.leaping import LeapingMethod
-from .._model.model import Model, check_linked_sweep, check_model
-from .._tracing.precision import dtype_name, largest_count, precision, real_dtype
+from .._model.model import Model, check_linked_sweep, check_model, network_of
+from .._stepping.leaping import LeapingMethod
+from .._stepping.method import Method
+from .._stepping.with_events import with_events
 from .choice.cheapest import Choice
 from .choice.plan import Plan, make_plan, requested_method
+from .loops.runner import recorded_names
 from .memory import check_fits
-from .runner import recorded_names
 from .schedule import Schedule, make_schedule, output_times
 
 DEFAULT_REPLICAS = 1024
@@ -109,7 +109,7 @@ def make_job(
 
 
 def check_recordable(model: Model, method: Method | Auto) -> None:
-    if not model._network.environments:
+    if not network_of(model).environments:
         raise JaxtaufeError(f"Model {model.name!r} has no environment to record.")
     if isinstance(method, Method) and not method.follows_environment:
         raise JaxtaufeError(
@@ -127,7 +127,7 @@ def _checked_sweep(model: Model, sweep: Any) -> dict[str, np.ndarray]:
             raise unknown_name("parameter or species", name, [*model.parameters, *model.species])
         convert = count_array if name in model.species else real_array
         checked[name] = array = convert(f"The sweep of {name!r}", values)
-        shape = model._network.parameter_shapes.get(name, ())
+        shape = network_of(model).parameter_shapes.get(name, ())
         if array.ndim == 0 or array.shape[1:] != shape or not len(array):
             raise JaxtaufeError(
                 f"The sweep of {name!r} needs one value of shape {shape} for each replica, but "

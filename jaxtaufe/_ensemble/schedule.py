@@ -7,7 +7,7 @@ import numpy as np
 
 from .._arguments import is_traced, positive_number, real_array
 from .._errors import JaxtaufeError
-from .._tracing.precision import real_dtype
+from .._jaxpr.precision import real_dtype
 
 MOST_STEPS = 2**31 - 1
 # Times that were rounded to float32 must not cost an extra step.

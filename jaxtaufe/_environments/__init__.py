@@ -1,1 +1,1 @@
-"""Fast random processes that rates may read."""
+"""The random processes that rates may read, and their stationary laws."""

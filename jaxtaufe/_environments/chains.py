@@ -19,8 +19,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._tracing.arithmetic import safe_reciprocal, safe_sqrt, total
-from .._tracing.precision import real
+from .._jaxpr.arithmetic import safe_reciprocal, safe_sqrt, total
+from .._jaxpr.precision import real
 
 Rates = Mapping[tuple[int, int], Array]
 

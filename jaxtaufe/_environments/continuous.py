@@ -4,23 +4,20 @@ import math
 import numbers
 from abc import abstractmethod
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from .._errors import JaxtaufeError
+from .._jaxpr.checks import Checks
+from .._jaxpr.precision import real
+from .._model.environment import Jump, Process, Surroundings
 from .._model.formula import Formula, Values, Vocabulary, trace_formula
+from .._model.graph import Graph, Node
 from .._model.printing import formula_text
 from .._random.draws import Draws
-from .._tracing.checks import Checks
-from .._tracing.precision import real
 from .axes import Axis
-from .base import Jump, Process
-from .expressions import Graph, Node
-
-if TYPE_CHECKING:
-    from .._model.model import Network
 
 
 class Law(NamedTuple):
@@ -73,8 +70,8 @@ class Diffusing(Process):
         """Its state, in terms of the input that its axis supplies."""
         return graph.input(self.name)
 
-    def check(self, network: "Network") -> None:
-        for other in network.environments:
+    def check(self, around: Surroundings) -> None:
+        for other in around.environments:
             if self.first_state and other.name in self.first_state.reads:
                 raise JaxtaufeError(
                     f"The `start` of environment {self.name!r} reads environment {other.name!r}. "

@@ -1,9 +1,8 @@
 """An environment that is known by its moments alone."""
 
-import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -11,22 +10,15 @@ import numpy as np
 from jax import Array
 
 from .._errors import JaxtaufeError
+from .._jaxpr.checks import Checks
+from .._jaxpr.precision import real
+from .._model.environment import Environment, Jump, Process, Surroundings
 from .._model.formula import Case, Formula, Values, Vocabulary, trace_formula
+from .._model.graph import Graph, Node, degree
 from .._model.printing import formula_text
 from .._random.draws import Draws
-from .._tracing.arithmetic import semidefinite_factor, total
-from .._tracing.checks import Checks
-from .._tracing.precision import real
-from .base import Environment, Jump, Process, Window
-from .expressions import Graph, Node
-from .quadrature import Item
-from .spectrum import Correlation
-from .switches import degree
 
-if TYPE_CHECKING:
-    from .._model.model import Network
-
-_DT = "@dt"
+DT = "@dt"
 _RANKS = {"mean": 1, "variance": 2, "intensity": 2, "finite": 2, "drift": 1}
 # By setting, and then by the index of the entry.
 Settings = dict[str, dict[tuple[int, ...], Formula]]
@@ -67,7 +59,7 @@ class CustomEnvironment(Environment):
         return np.array(self.mean, object).shape[:1]
 
     def _trace(self, vocabulary: Vocabulary) -> "Supplied":
-        vocabulary = Vocabulary({**vocabulary.shapes, _DT: ()}, vocabulary.labels)
+        vocabulary = Vocabulary({**vocabulary.shapes, DT: ()}, vocabulary.labels)
         settings: Settings = {}
         for key, rank in _RANKS.items():
             given, shape = getattr(self, key), self._shape * rank
@@ -100,11 +92,11 @@ class Supplied(Process):
     def __init__(self, name: str, shape: tuple[int, ...], settings: Settings) -> None:
         self.name, self.shape, self.settings = name, shape, settings
         formulas = [formula for entries in settings.values() for formula in entries.values()]
-        self.reads = frozenset().union(*(each.reads for each in formulas)) - {_DT}
+        self.reads = frozenset().union(*(each.reads for each in formulas)) - {DT}
 
-    def check(self, network: "Network") -> None:
-        others = {each.name for each in network.environments} - {self.name}
-        for channel in network.channels:
+    def check(self, around: Surroundings) -> None:
+        others = {each.name for each in around.environments} - {self.name}
+        for channel in around.channels:
             formula = channel.formula
             if self.name not in formula.reads:
                 continue
@@ -140,7 +132,7 @@ class Supplied(Process):
     def describe(self) -> list[str]:
         lines = [f"environment {self.name}: given by its moments"]
         for key, entries in self.settings.items():
-            texts = (formula_text(each).replace(_DT, "dt") for each in entries.values())
+            texts = (formula_text(each).replace(DT, "dt") for each in entries.values())
             lines.append(f"  {key}: {', '.join(texts)}")
         return lines
 
@@ -163,61 +155,18 @@ class Supplied(Process):
             terms[signal] = graph.node("slope", [both], lambda pair, i=i: pair[1][i], i)
         return terms
 
-    def mean(self, values: Values, signal: Item) -> Array:
-        return self.settings["mean"][signal.atom.detail,](values)
+    def mean(self, values: Values, signal: Node) -> Array:
+        return self.settings["mean"][signal.detail,](values)
 
-    def mean_drift(self, values: Values, signal: Item) -> Array:
+    def mean_drift(self, values: Values, signal: Node) -> Array:
         if "drift" not in self.settings:
             raise JaxtaufeError(
                 f"The moments of environment {self.name!r} depend on counts or time, which shifts "
                 "its mean by an amount that they do not determine. Give it a `drift`, which may "
                 "be 0, or use method 'taufe'."
             )
-        return self.settings["drift"][signal.atom.detail,](values)
-
-    def correlation(self, values: Values, signals: Sequence[Item], checks: Checks) -> Correlation:
-        return _Given(self, values, signals, checks)
-
-
-class _Given(Correlation):
-    def __init__(
-        self, process: Supplied, values: Values, signals: Sequence[Hashable], checks: Checks
-    ) -> None:
-        self.rows = self.columns = signals
-        self._process, self._values, self._checks = process, values, checks
-
-    def variance(self) -> Array:
-        return self._matrix("variance", self._values)
-
-    def integral(self, values: Values) -> Array:
-        # How the moments change from place to place is the part of the user's `drift`.
-        return self._matrix("intensity", self._values) / 2
-
-    def covariance(self, values: Values, dt: Array, window: Window | None) -> Array:
-        if window != "asymptotic" and "finite" in self._process.settings:
-            return self._matrix("finite", {**values, _DT: dt})
-        if window == "finite":
-            raise JaxtaufeError(
-                f"Environment {self._process.name!r} has no finite window. Give it `finite`, or "
-                "use window='asymptotic'."
-            )
-        return self._matrix("intensity", values) / dt
-
-    def _matrix(self, key: str, values: Values) -> Array:
-        formulas, order = self._process.settings[key], range(len(self.rows))
-        rows = [[formulas[i, j](values) for j in order] for i in order]
-        columns, fits = semidefinite_factor(rows), []
-        for i, j in formulas:
-            rebuilt = total(x[i] * x[j] for x in columns if i in x and j in x)
-            fits.append((rebuilt - rows[i][j]) ** 2 <= 1e-6 * rows[i][i] * rows[j][j])
-        matrix = jnp.stack([jnp.stack(row) for row in rows])
-        self._checks.require(
-            functools.reduce(jnp.logical_and, fits),
-            lambda: f"`{key}` of environment {self._process.name!r} is {matrix.squeeze().tolist()}",
-            "A covariance must be finite, symmetric and positive semidefinite.",
-        )
-        return matrix
+        return self.settings["drift"][signal.detail,](values)
 
 
 def _of_scope(spec: Any) -> Callable[[Any], Any]:
-    return (lambda scope: spec(scope, scope[_DT])) if callable(spec) else spec
+    return (lambda scope: spec(scope, scope[DT])) if callable(spec) else spec

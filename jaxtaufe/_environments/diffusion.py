@@ -4,25 +4,22 @@ import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._errors import JaxtaufeError, StationaryLawError
+from .._jaxpr.arithmetic import safe_sqrt
+from .._jaxpr.checks import Checks
+from .._jaxpr.precision import real
+from .._model.environment import Environment, Surroundings
 from .._model.formula import TIME, Formula, RateSpec, Values, Vocabulary
 from .._model.printing import formula_text
 from .._random.draws import Draws
-from .._tracing.arithmetic import safe_sqrt
-from .._tracing.checks import Checks
-from .._tracing.precision import real
-from .base import Environment
 from .continuous import Diffusing, Law, Motion, is_number, setting_text, trace_settings
 from .stationary import Ritz, Solution, Support, solve
-
-if TYPE_CHECKING:
-    from .._model.model import Network
 
 _POSITIVE = "Its mean m, its standard deviation v and its rate lam must be positive and finite."
 _WIDEST = 2.5
@@ -110,9 +107,9 @@ class General(Diffusing):
         # One program, so that a step which asks for the law many times traces it once.
         self._solve = jax.jit(lambda values: solve(support, self._along(values)))
 
-    def check(self, network: "Network") -> None:
-        super().check(network)
-        for name in sorted(self.reads & {*network.species, TIME}):
+    def check(self, around: Surroundings) -> None:
+        super().check(around)
+        for name in sorted(self.reads & {*around.species, TIME}):
             raise JaxtaufeError(
                 f"The dynamics of environment {self.name!r} read "
                 f"{'the time' if name == TIME else f'the count of {name!r}'}, but a diffusion's "
@@ -169,12 +166,12 @@ class SquareRoot(General):
     def describe(self) -> list[str]:
         return [f"environment {self.name}: Cox–Ingersoll–Ross, {self._text()}"]
 
-    def check(self, network: "Network") -> None:
+    def check(self, around: Surroundings) -> None:
         if any(self.name in formula.reads for formula in self.settings.values()):
             raise JaxtaufeError(
                 f"The settings of environment {self.name!r} read its own state. Use `Diffusion`."
             )
-        super().check(network)
+        super().check(around)
 
     def _solution(self, values: Values, checks: Checks) -> Solution:
         for key, formula in self.settings.items():

@@ -11,13 +11,13 @@ from jax import Array
 
 from .._arguments import whole_number
 from .._errors import JaxtaufeError, StationaryLawError, unknown_name
+from .._jaxpr.arithmetic import pick
+from .._jaxpr.checks import Checks
+from .._jaxpr.precision import real
+from .._model.environment import Environment, Jump, Process
 from .._model.formula import Formula, RateSpec, Values, Vocabulary, trace_formula
 from .._model.printing import formula_text
 from .._random.draws import Draws
-from .._tracing.arithmetic import pick
-from .._tracing.checks import Checks
-from .._tracing.precision import real
-from .base import Environment, Jump, Process
 from .chains import DenseChain, Rates, SparseChain, solve_chain
 
 _MOST_TRANSITIONS_SHOWN = 24

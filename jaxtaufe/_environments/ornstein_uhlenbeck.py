@@ -11,16 +11,16 @@ import numpy as np
 from jax import Array, lax
 
 from .._errors import JaxtaufeError
+from .._jaxpr.arithmetic import safe_reciprocal
+from .._jaxpr.checks import Checks
+from .._jaxpr.precision import real
+from .._model.environment import Environment
 from .._model.formula import Formula, RateSpec, Values, Vocabulary
+from .._model.graph import Graph, Node
 from .._model.printing import formula_text
 from .._random.draws import Draws
-from .._tracing.arithmetic import safe_reciprocal
-from .._tracing.checks import Checks
-from .._tracing.precision import real
 from .axes import Axis, Effort, Grid, panel_grid
-from .base import Environment
 from .continuous import Diffusing, Law, Motion, is_number, setting_text, trace_settings
-from .expressions import Graph, Node
 
 NUDGE = "@nudge"
 """A value that is 1 while drifts are found. The lag behind a moving mean is a ratio to the width,

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._tracing.precision import real, real_dtype
+from .._jaxpr.arithmetic import contract
+from .._jaxpr.precision import real, real_dtype
 from .axes import Axis, Effort, Grid, panel_grid, panel_nodes
 from .continuous import Law, Motion
-from .quadrature import contract
 
 _DEGREE = 32
 _INTERVALS = 384

@@ -11,7 +11,8 @@ import numpy as np
 
 from .._arguments import is_traced
 from .._errors import JaxtaufeError, warn
-from .._model.model import Model, Network, with_values
+from .._model.model import Model, network_of, with_values
+from .._model.network import Network
 from .detection import choose
 from .fluctuation import checked_fluctuations, fluctuate
 from .lift import lift
@@ -44,7 +45,7 @@ def with_environment(model: Model, environment: Any, fluctuations: Any) -> Model
         "environment": species,
         "fluctuate": noisy,
     }
-    model, notes = _changed(model._network, json.dumps(change))
+    model, notes = _changed(network_of(model), json.dumps(change))
     for line in (*reasons, *notes):
         print(line, file=sys.stderr)
     return model
@@ -54,7 +55,7 @@ def replay(model: Model, origin: Mapping[str, Any]) -> Model:
     """Make the changes that `origin` records. They name their species, so nothing is chosen."""
     for change in origin.get("changes", ()):
         model = with_values(model, change["values"])
-        model, _ = _changed(model._network, json.dumps(change))
+        model, _ = _changed(network_of(model), json.dumps(change))
     return model
 
 
@@ -80,7 +81,7 @@ def _changed(network: Network, change_text: str) -> tuple[Model, list[str]]:
         **network.origin,
         "changes": [*network.origin.get("changes", ()), change],
     }
-    changed = replace(model._network, description=" ".join(description), origin=origin)
+    changed = replace(network_of(model), description=" ".join(description), origin=origin)
     return Model.tree_unflatten(changed, model.tree_flatten()[0]), notes
 
 

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeVar
 
-from .._model.model import Network
+from .._model.network import Network
 
 T = TypeVar("T")
 

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import JaxtaufeError
-from .._model.model import Model, Network
+from .._model.model import Model, network_of
+from .._model.network import Network
 from .._model.reaction import Channel
 from .conservation import conserved_sums
 from .lift import plan
@@ -124,7 +125,7 @@ def _rounded(value: float) -> str:
 
 def _judge(model: Model, subsystems: Sequence[Subsystem], speeds: Speeds) -> list[Candidate]:
     """Each subsystem against the species that it meets, along the rate equations."""
-    network = model._network
+    network = network_of(model)
     neighbours = _neighbours(network, subsystems)
     verdicts: dict[Subsystem, Candidate] = {}
 
@@ -189,7 +190,7 @@ def _neighbours(network: Network, subsystems: Sequence[Subsystem]) -> dict[Subsy
 
 
 def _subsystems(model: Model) -> list[Subsystem]:
-    network, subsystems, switching = model._network, [], set[int]()
+    network, subsystems, switching = network_of(model), [], set[int]()
     # A protein that is conserved too is closed with the bound states. The promoter is enough.
     for subsystem in sorted(_closed_subsystems(model), key=lambda each: len(each.states)):
         reactions = switching_reactions(network, subsystem.species).keys()
@@ -200,7 +201,7 @@ def _subsystems(model: Model) -> list[Subsystem]:
 
 
 def _closed_subsystems(model: Model) -> Iterator[Subsystem]:
-    network, initial = model._network, model.initial
+    network, initial = network_of(model), model.initial
     plenty = frozenset(name for name in network.species if initial[name] >= SMALL)
     groups = [
         tuple(name for name in network.species if name in law)

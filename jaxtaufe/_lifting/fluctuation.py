@@ -5,11 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 from .._arguments import positive_number, real_array
-from .._environments.base import check_environments
 from .._environments.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from .._errors import JaxtaufeError, unknown_name
+from .._model.environment import Surroundings, check_environments
 from .._model.formula import Formula, Vocabulary
-from .._model.model import Model, Network
+from .._model.model import Model, initial_counts, network_of, parameter_values
+from .._model.network import Network
 from .lift import Joined
 from .substitution import names_in, unused_name
 
@@ -41,7 +42,7 @@ def fluctuate(model: Model, name: str, v: float, lam: float) -> Model:
 
     A species that takes part in no reaction, such as SBML's boundary species, will do as well.
     """
-    network = model._network
+    network = network_of(model)
     _check_parameter(network, name)
     now, noise, speed = (unused_name(f"{name}_{x}", names_in(network)) for x in ("now", "v", "lam"))
     shapes = {**network.parameter_shapes, noise: (), speed: ()}
@@ -57,8 +58,10 @@ def fluctuate(model: Model, name: str, v: float, lam: float) -> Model:
         environments=(*network.environments, process),
         outputs={key: _renamed(formula, name, now) for key, formula in network.outputs.items()},
     )
-    check_environments(changed)
-    return Model.tree_unflatten(changed, ((*model._parameters, v, lam), model._initial))
+    check_environments(Surroundings(changed.environments, changed.channels, changed.species))
+    return Model.tree_unflatten(
+        changed, ((*parameter_values(model), v, lam), initial_counts(model))
+    )
 
 
 def _check_parameter(network: Network, name: str) -> None:

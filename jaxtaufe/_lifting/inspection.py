@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
+from .._jaxpr.precision import precision
 from .._model.formula import Formula
-from .._tracing.precision import precision
 
 _COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 # JAX would compile each of these on first use, which costs more than all the rest.

@@ -15,10 +15,11 @@ import jax.numpy as jnp
 
 from .._environments.discrete import Switching
 from .._errors import JaxtaufeError, unknown_name
+from .._jaxpr.arithmetic import total
 from .._model.formula import Formula, Values
-from .._model.model import Model, Network
+from .._model.model import Model, network_of, parameter_values
+from .._model.network import Network
 from .._model.reaction import Channel
-from .._tracing.arithmetic import total
 from .substitution import Lifted, Setting, Substitution, names_in, unused_name
 from .subsystem import (
     MOST_STATES,
@@ -37,7 +38,7 @@ class Joined(Channel):
 
 def lift(model: Model, species: Sequence[str]) -> tuple[Model, list[str]]:
     """The lifted model, and a note on each count whose meaning has changed."""
-    network, parts = model._network, plan(model, species)
+    network, parts = network_of(model), plan(model, species)
     substitution = Substitution(network, parts)
     owners = substitution.owners
     rules = [
@@ -81,12 +82,12 @@ def lift(model: Model, species: Sequence[str]) -> tuple[Model, list[str]]:
         f"{listing(owners[name].subsystem.species)}. The output {output} is the free count."
         for name, output in free.items()
     ]
-    return Model.tree_unflatten(lifted, (model._parameters, initial)), notes
+    return Model.tree_unflatten(lifted, (parameter_values(model), initial)), notes
 
 
 def plan(model: Model, species: Sequence[str], most: int = MOST_STATES) -> list[Lifted]:
     """The independent environments that `species` make. Every refusal comes from here."""
-    network = model._network
+    network = network_of(model)
     for name in species:
         if name not in network.species:
             raise unknown_name("species", name, network.species)

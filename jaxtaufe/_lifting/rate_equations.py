@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._model.formula import TIME
-from .._model.model import Model
+from .._model.model import Model, network_of
 from .inspection import number_from
 
 _TOLERANCE = 0.02
@@ -20,7 +20,7 @@ class RateEquations:
     """Events are left out, and a rate that is unknown or not valid counts as zero."""
 
     def __init__(self, model: Model) -> None:
-        self._channels, self._parameters = model._network.channels, dict(model.parameters)
+        self._channels, self._parameters = network_of(model).channels, dict(model.parameters)
         self.index = {name: i for i, name in enumerate(model.species)}
         self.start = np.array([float(count) for count in model.initial.values()])
         changes = [

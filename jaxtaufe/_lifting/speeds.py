@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._model.model import Model
+from .._model.model import Model, network_of
 from .rate_equations import RateEquations
 from .subsystem import Subsystem, switching_reactions
 
@@ -30,7 +30,7 @@ class Speeds:
     """It knows only the initial state until it is told to `follow` the model."""
 
     def __init__(self, model: Model, subsystems: Sequence[Subsystem]) -> None:
-        self._network, self._subsystems = model._network, subsystems
+        self._network, self._subsystems = network_of(model), subsystems
         self._equations = RateEquations(model)
         self.index = self._equations.index
         self.snapshots = [self._snapshot(self._equations.start, 0.0)]

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from .._errors import JaxtaufeError
+from .._jaxpr.precision import real
 from .._model.formula import Case, Formula, Values, Vocabulary, trace_formula
-from .._model.model import Network
-from .._tracing.precision import real
+from .._model.network import Network
 from .subsystem import Subsystem, listing
 
 _MOST_JOINT_STATES = 4096

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from .._errors import JaxtaufeError
-from .._model.model import Model, Network
+from .._model.model import Model, network_of
+from .._model.network import Network
 from .._model.reaction import Channel
 from .conservation import connected, conserved_sums
 from .inspection import vanishes_by
@@ -70,7 +71,7 @@ def independent_groups(network: Network, species: Collection[str]) -> list[tuple
 
 def explore(model: Model, species: tuple[str, ...], most: int = MOST_STATES) -> Subsystem:
     """The states that `species` can reach from the model's start, given enough of the others."""
-    network, initial = model._network, model.initial
+    network, initial = network_of(model), model.initial
     assigned = {name for event in network.events for name in event.assignments}
     steady = {name: value for name, value in model.parameters.items() if name not in assigned}
     channels = switching_reactions(network, species)

@@ -1,1 +1,1 @@
-"""Simulation methods: each is a pure `init` and `step` for one replica."""
+"""One file for each method, and their registry."""

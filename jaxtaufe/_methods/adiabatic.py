@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 from jax import Array
 
-from .._environments.instant import cut_off_concerns
-from .._model.model import Model
-from .base import Context, State
-from .leaping import LeapingMethod, leap, rationing_concerns, step_moments
+from .._averaging.instant import cut_off_concerns
+from .._model.model import Model, network_of
+from .._stepping.context import Context, State
+from .._stepping.leaping import LeapingMethod, leap, rationing_concerns, step_moments
 
 
 @dataclass(frozen=True)
@@ -26,8 +26,8 @@ class Adiabatic(LeapingMethod):
 
     def step(self, model: Model, state: State, t: Array, dt: Array, context: Context) -> State:
         values = context.values(model, state.counts, t + dt / 2)
-        means = step_moments(model._network, values, dt, "asymptotic", context).means
-        return State(leap(model._network, state.counts, [mean * dt for mean in means], context))
+        means = step_moments(network_of(model), values, dt, "asymptotic", context).means
+        return State(leap(network_of(model), state.counts, [mean * dt for mean in means], context))
 
     def concerns(self, tallies: Mapping[str, float]) -> list[str]:
         return rationing_concerns(tallies) + cut_off_concerns(tallies)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from .leaping import DEFAULT_ACCURACY, check_accuracy
+from .._stepping.leaping import DEFAULT_ACCURACY, check_accuracy
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,22 +7,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._environments.base import Process
+from .._averaging.instant import CUT_OFF, cut_off_concerns, instant_rates
 from .._environments.continuous import Diffusing
-from .._environments.instant import CUT_OFF, cut_off_concerns, instant_rates
 from .._errors import JaxtaufeError
+from .._jaxpr.arithmetic import total
+from .._jaxpr.fusion import once
+from .._jaxpr.precision import count_dtype, real
+from .._model.environment import Process
 from .._model.formula import Values
-from .._model.model import Model, Network
-from .._tracing.arithmetic import total
-from .._tracing.fusion import once
-from .._tracing.precision import count_dtype, real
-from .base import Context, FixedStepMethod, State
-from .euler import coarse_concerns, diffuse, no_remainders
-from .following import check_followable, diffusions, following_start, following_values
-from .leaping import FREQUENT, fire, leap, rationing_concerns
-from .offers import Offer, Outlook
-from .resolving_step import resolving_step
-from .time_scales import fastest_turnover
+from .._model.model import Model, network_of
+from .._model.network import Network
+from .._stepping.context import Context, State
+from .._stepping.euler import coarse_concerns, diffuse, no_remainders
+from .._stepping.following import check_followable, diffusions, following_start, following_values
+from .._stepping.leaping import FREQUENT, fire, leap, rationing_concerns
+from .._stepping.method import FixedStepMethod, Offer
+from .._stepping.offers import Outlook
+from .._stepping.resolving_step import resolving_step
+from .._stepping.time_scales import fastest_turnover
 
 _NOTICEABLE_LOSS = 0.03
 # Of a switch in one step, and of a molecule's loss.
@@ -55,7 +57,7 @@ class DEED(FixedStepMethod):
         return "deed-poisson" if self.poisson else "deed"
 
     def check(self, model: Model) -> None:
-        check_followable(model._network, self.name)
+        check_followable(network_of(model), self.name)
 
     def offer(self, outlook: Outlook) -> Offer | None:
         if not (self.poisson and outlook.environment_pace):
@@ -70,10 +72,10 @@ class DEED(FixedStepMethod):
 
     def init(self, model: Model, context: Context) -> State:
         state = following_start(model, super().init(model, context), context)
-        return state._replace(memory=no_remainders(model._network))
+        return state._replace(memory=no_remainders(network_of(model)))
 
     def step(self, model: Model, state: State, t: Array, dt: Array, context: Context) -> State:
-        network, values = model._network, following_values(model, state, t + dt / 2)
+        network, values = network_of(model), following_values(model, state, t + dt / 2)
         rates, is_cut = instant_rates(network, values, context.checks)
         expected = [rate * dt for rate in rates]
         if self.poisson:

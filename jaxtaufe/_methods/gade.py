@@ -11,20 +11,21 @@ import numpy as np
 from jax import Array
 
 from .._arguments import positive_number
-from .._environments.base import Jump, Process
+from .._averaging.instant import instant_rate
+from .._averaging.kinks import find_switches
 from .._environments.continuous import Diffusing
-from .._environments.expressions import Graph
-from .._environments.instant import instant_rate
-from .._environments.switches import find_switches
 from .._errors import JaxtaufeError, unknown_name
+from .._jaxpr.checks import Checks
+from .._jaxpr.precision import real, real_dtype
+from .._model.environment import Jump, Process
 from .._model.formula import TIME, Values
-from .._model.model import Model, Network, values_at
+from .._model.graph import Graph
+from .._model.model import Model, initial_counts, network_of, values_at
+from .._model.network import Network
 from .._model.reaction import Channel
-from .._tracing.checks import Checks
-from .._tracing.precision import real, real_dtype
-from .base import Context, State
-from .following import diffusions, following_values, initial_law
-from .jumping import JumpingMethod, share_of_time
+from .._stepping.context import Context, State
+from .._stepping.following import diffusions, following_values, initial_law
+from .._stepping.jumping import JumpingMethod, share_of_time
 
 Setting = float | Mapping[str, float] | tuple[tuple[str, float], ...] | None
 
@@ -81,7 +82,7 @@ class GADE(JumpingMethod):
 
     def check(self, model: Model) -> None:
         super().check(model)
-        names = [process.name for process in diffusions(model._network).values()]
+        names = [process.name for process in diffusions(network_of(model)).values()]
         for setting in (self.spacing, self.cutoff):
             for name, _ in setting if isinstance(setting, tuple) else ():
                 if name not in names:
@@ -90,7 +91,7 @@ class GADE(JumpingMethod):
     def init(self, model: Model, context: Context) -> State:
         state = super().init(model, context)
         values, environment = following_values(model, state, real(0)), list(state.environment)
-        for position, process in diffusions(model._network).items():
+        for position, process in diffusions(network_of(model)).items():
             grid = self._grid(model, process)
             self._check_grid(model, process, values, context.checks)
             index = (environment[position] - grid.origin) / grid.spacing
@@ -120,7 +121,7 @@ class GADE(JumpingMethod):
     def step(self, model: Model, state: State, t: Array, context: Context) -> tuple[Array, State]:
         wait, after = self.race(model, state, t, context)
         values = following_values(model, state, t)
-        for process in diffusions(model._network).values():
+        for process in diffusions(network_of(model)).values():
             context.tally(_DISTORTION + process.name, wait * self._error(model, process, values))
         self._tally_steps(model, values, wait, context)
         return wait, after
@@ -148,7 +149,7 @@ class GADE(JumpingMethod):
 
     def _tally_steps(self, model: Model, values: Values, wait: Array, context: Context) -> None:
         """Compare each rate that has a step with its mean over the cell that a point stands for."""
-        network = model._network
+        network = network_of(model)
         stepped = [channel for channel in network.channels if _has_step(network, channel)]
         if not stepped:
             return
@@ -167,7 +168,7 @@ class GADE(JumpingMethod):
         # With no noise, the only scale is the size of the state.
         size = jnp.abs(law.centre) + 1e-10
         if process.first_state is not None:
-            size += jnp.abs(process.first_state(values_at(model, model._initial, 0.0)))
+            size += jnp.abs(process.first_state(values_at(model, initial_counts(model), 0.0)))
         grain = jnp.where(law.width > 0, law.grain, 1e-3 * size)
         spacing = grain / _POINTS_PER_GRAIN if given is None else real(given)
         if math.isfinite(upper - lower):

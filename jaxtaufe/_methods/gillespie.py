@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 from .._errors import JaxtaufeError
-from .._model.model import Model
-from .following import diffusions
-from .jumping import JumpingMethod
-from .offers import Offer, Outlook
+from .._model.model import Model, network_of
+from .._stepping.following import diffusions
+from .._stepping.jumping import JumpingMethod
+from .._stepping.method import Offer
+from .._stepping.offers import Outlook
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Gillespie(JumpingMethod):
 
     def check(self, model: Model) -> None:
         super().check(model)
-        for process in diffusions(model._network).values():
+        for process in diffusions(network_of(model)).values():
             raise JaxtaufeError(
                 f"Method {self.name!r} needs environments that jump, but {process.name!r} is "
                 "continuous. Use 'gade', which is the same method with it on a grid, or 'lewis' "

@@ -10,18 +10,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._arguments import positive_number
-from .._environments.base import Jump, Process
 from .._environments.continuous import Diffusing
 from .._errors import JaxtaufeError
+from .._jaxpr.checks import Checks
+from .._jaxpr.precision import real
+from .._model.environment import Jump, Process
 from .._model.formula import Values
-from .._model.model import Model
-from .._tracing.checks import Checks
-from .._tracing.precision import real
-from .base import Context, State
-from .euler import DEFAULT_SHARE, coarse_concerns, diffuse, no_remainders
-from .following import diffusions, following_values
-from .jumping import JumpingMethod, share_of_time
-from .offers import Offer, Outlook
+from .._model.model import Model, network_of
+from .._stepping.context import Context, State
+from .._stepping.euler import DEFAULT_SHARE, coarse_concerns, diffuse, no_remainders
+from .._stepping.following import diffusions, following_values
+from .._stepping.jumping import JumpingMethod, share_of_time
+from .._stepping.method import Offer
+from .._stepping.offers import Outlook
 
 
 @dataclass(frozen=True)
@@ -63,21 +64,23 @@ class Lewis(JumpingMethod):
 
     def init(self, model: Model, context: Context) -> State:
         state = super().init(model, context)
-        if not diffusions(model._network):
+        if not diffusions(network_of(model)):
             return state
         dt = self._step_length(model, following_values(model, state, real(0)))
         cell = {"length": dt, "left": dt}
-        return state._replace(memory=state.memory | no_remainders(model._network) | cell)
+        return state._replace(memory=state.memory | no_remainders(network_of(model)) | cell)
 
     def jumps(self, model: Model, process: Process, values: Values, checks: Checks) -> list[Jump]:
         return [] if isinstance(process, Diffusing) else process.jumps(values, checks)
 
     def step(self, model: Model, state: State, t: Array, context: Context) -> tuple[Array, State]:
-        if not diffusions(model._network):
+        if not diffusions(network_of(model)):
             return self.race(model, state, t, context)
         left, values = state.memory["left"], following_values(model, state, t)
         wait, after = self.race(model, state, t, context, limit=left)
-        moved, is_coarse = diffuse(model._network, after, values, state.memory["length"], context)
+        moved, is_coarse = diffuse(
+            network_of(model), after, values, state.memory["length"], context
+        )
         context.tally("coarse_time", jnp.where(is_coarse, wait, 0))
         dt = self._step_length(model, values)
         moved = moved._replace(memory=moved.memory | {"length": dt, "left": dt})
@@ -96,5 +99,5 @@ class Lewis(JumpingMethod):
     def _step_length(self, model: Model, values: Values) -> Array:
         if self.dt is not None:
             return real(self.dt)
-        rates = [each.law(values).pace for each in diffusions(model._network).values()]
+        rates = [each.law(values).pace for each in diffusions(network_of(model)).values()]
         return DEFAULT_SHARE / functools.reduce(jnp.maximum, rates)

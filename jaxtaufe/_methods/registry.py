@@ -1,11 +1,13 @@
 """The methods that can be asked for by name."""
 
+import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 from .._errors import JaxtaufeError, unknown_name
+from .._stepping.method import Method
 from .adiabatic import Adiabatic
 from .auto import Auto
-from .base import Method
 from .deed import DEED
 from .gade import GADE
 from .gillespie import Gillespie
@@ -40,3 +42,21 @@ def resolve_method(method: Any) -> Method | Auto:
     if not isinstance(method, str) or method not in known:
         raise unknown_name("method", method, known)
     return known[method]
+
+
+def options_of(method: Any) -> dict[str, Any]:
+    fields = dataclasses.fields(method) if dataclasses.is_dataclass(method) else ()
+    return {field.name: getattr(method, field.name) for field in fields if field.init}
+
+
+def with_options(name: str, options: Mapping[str, Any]) -> Any:
+    method: Any = resolve_method(name)
+    known = options_of(method)
+    for option in options:
+        if option not in known:
+            raise unknown_name(f"option of method {name!r}", option, known)
+    return dataclasses.replace(method, **{key: _hashable(x) for key, x in options.items()})
+
+
+def _hashable(value: Any) -> Any:
+    return tuple(map(_hashable, value)) if isinstance(value, list) else value

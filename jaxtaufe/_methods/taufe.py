@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from .._environments.base import Window, check_window
-from .._environments.instant import cut_off_concerns
-from .._model.model import Model
-from .._tracing.fusion import once
-from .base import Context, State
-from .leaping import FREQUENT, LeapingMethod, leap, rationing_concerns, step_moments
-from .time_scales import FOLLOW_THE_ENVIRONMENT
+from .._averaging.instant import cut_off_concerns
+from .._jaxpr.fusion import once
+from .._model.environment import Window, check_window
+from .._model.model import Model, network_of
+from .._stepping.context import Context, State
+from .._stepping.leaping import FREQUENT, LeapingMethod, leap, rationing_concerns, step_moments
+from .._stepping.time_scales import FOLLOW_THE_ENVIRONMENT
 
 # A step of five correlation times leaves this share of a rate's variance in its average.
 _MOST_VARIANCE_LEFT = 2 / 5
@@ -40,7 +40,7 @@ class TauFE(LeapingMethod):
 
     def step(self, model: Model, state: State, t: Array, dt: Array, context: Context) -> State:
         values = context.values(model, state.counts, t + dt / 2)
-        moments = step_moments(model._network, values, dt, self.window, context)
+        moments = step_moments(network_of(model), values, dt, self.window, context)
         rates = context.noisy_rates(moments.means, moments.columns, dt)
 
         if moments.variances:
@@ -52,7 +52,7 @@ class TauFE(LeapingMethod):
                 rates[r] = jnp.maximum(rates[r], 0)
             context.tally("clipped_steps", is_clipped)
             context.tally("short_steps", is_short)
-        return State(leap(model._network, state.counts, [rate * dt for rate in rates], context))
+        return State(leap(network_of(model), state.counts, [rate * dt for rate in rates], context))
 
     def concerns(self, tallies: Mapping[str, float]) -> list[str]:
         found = rationing_concerns(tallies) + cut_off_concerns(tallies)

@@ -7,18 +7,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._environments.averaging import average_rates, rate_drifts
-from .._environments.instant import cut_off_concerns
-from .._model.model import Model, Network
+from .._averaging.instant import cut_off_concerns
+from .._averaging.moments import average_rates, rate_drifts
+from .._jaxpr.arithmetic import safe_reciprocal, safe_sqrt, total
+from .._jaxpr.fusion import once
+from .._jaxpr.precision import real
+from .._jaxpr.rows import pack, unpack
+from .._model.model import Model, network_of
+from .._model.network import Network
 from .._model.reaction import Channel
-from .._tracing.arithmetic import safe_reciprocal, safe_sqrt, total
-from .._tracing.fusion import once
-from .._tracing.precision import real
-from .._tracing.rows import pack, unpack
-from .base import Context, State
-from .leaping import LeapingMethod, leap, rationing_concerns, step_moments
-from .offers import Cost, Offer, Outlook
-from .time_scales import (
+from .._stepping.context import Context, State
+from .._stepping.leaping import LeapingMethod, leap, rationing_concerns, step_moments
+from .._stepping.method import Offer
+from .._stepping.offers import Cost, Outlook
+from .._stepping.time_scales import (
     LAG_ALLOWANCE,
     WORST_LAG_ERROR,
     fastest_turnover,
@@ -67,7 +69,7 @@ class TauFE2(LeapingMethod):
         return Cost(2 * one_stage.unit, one_stage.setup)
 
     def init(self, model: Model, context: Context) -> State:
-        network = model._network
+        network = network_of(model)
         environments = {each.name for each in network.environments}
         reads = [channel.reads for channel in network.channels]
         noisy = [r for r, names in enumerate(reads) if names & environments]
@@ -76,7 +78,7 @@ class TauFE2(LeapingMethod):
         return super().init(model, context)._replace(memory=pack(memory))
 
     def step(self, model: Model, state: State, t: Array, dt: Array, context: Context) -> State:
-        network, half = model._network, dt / 2
+        network, half = network_of(model), dt / 2
         deficits, drifts = unpack(state.memory)
 
         # Both stages read the middle time, so a rate that jumps at an output is not smeared.

@@ -18,9 +18,9 @@ from jax.extend.core import ClosedJaxpr
 
 from .._arguments import is_traced
 from .._errors import JaxtaufeError, unknown_name
-from .._tracing.arithmetic import pick
-from .._tracing.precision import precision, real, real_dtype
-from .slips import check_indices, guarded_label
+from .._jaxpr.arithmetic import pick
+from .._jaxpr.precision import precision, real, real_dtype
+from .mistakes import check_indices, guarded_label
 
 # What users give for a rate: a number, the name of a parameter, or a function of the scope.
 RateSpec = float | str | Callable[[Any], Any]

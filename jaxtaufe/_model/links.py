@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arguments import is_traced
 from .._errors import JaxtaufeError
-from .._tracing.precision import precision
+from .._jaxpr.precision import precision
 from .formula import TIME, Formula, RateSpec, Vocabulary, trace_formula
 
 

@@ -1,7 +1,6 @@
 """The model: an immutable pytree of parameters and initial counts over a static network."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
 from types import MappingProxyType
 from typing import Any, NoReturn
 
@@ -11,45 +10,15 @@ import numpy as np
 from jax import Array
 
 from .._arguments import count_array, is_traced, real_array
-from .._environments.base import Environment, Process, check_environments
 from .._errors import JaxtaufeError, unknown_name
-from .._tracing.precision import count_dtype, real, real_dtype
-from .event import Event, TracedEvent, trace_event
+from .._jaxpr.precision import count_dtype, real, real_dtype
+from .environment import Environment, Surroundings, check_environments
+from .event import Event, trace_event
 from .formula import TIME, Formula, RateSpec, Vocabulary, trace_formula
 from .links import evaluate_link, trace_links
+from .network import Network
 from .printing import describe
-from .reaction import Channel, Reaction, trace_reaction
-
-
-@dataclass(frozen=True, eq=False)
-class Network:
-    """The static part of a model. Compiled code is cached by its identity."""
-
-    name: str
-    description: str
-    species: tuple[str, ...]
-    parameter_shapes: Mapping[str, tuple[int, ...]]
-    channels: tuple[Channel, ...]
-    environments: tuple[Process, ...]
-    origin: Mapping[str, Any] | None = None
-    """What `load` would need to build it again, if that is where it came from."""
-    events: tuple[TracedEvent, ...] = ()
-    outputs: Mapping[str, Formula] = field(default_factory=dict)
-    """Quantities that are reported beside the counts."""
-    links: Mapping[str, Formula] = field(default_factory=dict)
-    """The parameters and initial counts that follow others, each after those that it reads."""
-    sums: frozenset[str] = frozenset()
-    """Linked species that the reactions keep equal to a sum of others, so none may be set."""
-    pinned: frozenset[str] = frozenset()
-    """Names whose values decided the states of a lifted environment, so none may change."""
-    _unlinked: dict[str, "Network"] = field(default_factory=dict, init=False, repr=False)
-
-    def unlink(self, name: str) -> "Network":
-        """The network in which `name` follows nothing. It is the same object every time."""
-        if name not in self._unlinked:
-            links = {other: link for other, link in self.links.items() if other != name}
-            self._unlinked[name] = replace(self, links=links)
-        return self._unlinked[name]
+from .reaction import Reaction, trace_reaction
 
 
 @jax.tree_util.register_pytree_node_class
@@ -123,7 +92,9 @@ class Model:
             },
             links=trace_links(linked, vocabulary, frozenset(given_values)),
         )
-        check_environments(self._network)
+        check_environments(
+            Surroundings(self._network.environments, self._network.channels, self.species)
+        )
         for key in self._network.links:
             values[key] = _linked_value(self._network, key, values)
         self._parameters, self._initial = _leaves(self._network, values)
@@ -200,7 +171,20 @@ class Model:
         )
 
     def __repr__(self) -> str:
-        return describe(self)
+        return describe(self._network, self.parameters, self.initial)
+
+
+def network_of(model: Model) -> Network:
+    """These three are functions, since every attribute of a `Model` is public for good."""
+    return model._network
+
+
+def parameter_values(model: Model) -> tuple[Any, ...]:
+    return model._parameters
+
+
+def initial_counts(model: Model) -> tuple[Any, ...]:
+    return model._initial
 
 
 def check_model(model: Any) -> Model:

@@ -1,7 +1,7 @@
 """A model as readable text, with its formulas recovered from their traces."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal
@@ -9,10 +9,8 @@ from jax.extend.core import ClosedJaxpr, Literal
 from .._arguments import is_traced
 from .event import TracedEvent, passed
 from .formula import TIME, Case, Formula
+from .network import Network
 from .reaction import Channel
-
-if TYPE_CHECKING:
-    from .model import Model
 
 # Text, and how tightly it binds.
 _Term = tuple[str, int]
@@ -41,13 +39,14 @@ class _UnprintableError(Exception):
     """The trace holds something that has no short written form."""
 
 
-def describe(model: "Model") -> str:
-    network = model._network
+def describe(network: Network, parameters: Mapping[str, Any], initial: Mapping[str, Any]) -> str:
     labels = {each.name: each.labels for each in network.environments if each.labels is not None}
-    lines = [f"Model {model.name!r}" + (f": {model.description}" if model.description else "")]
-    lines.append(f"  species: {assignments(model.initial)}")
-    if model.parameters:
-        lines.append(f"  parameters: {assignments(model.parameters)}")
+    lines = [
+        f"Model {network.name!r}" + (f": {network.description}" if network.description else "")
+    ]
+    lines.append(f"  species: {assignments(initial)}")
+    if parameters:
+        lines.append(f"  parameters: {assignments(parameters)}")
     lines.append("  reactions:")
     heads = [
         f"{channel.name}: {channel.equation}" if channel.name else channel.equation

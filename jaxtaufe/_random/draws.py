@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._tracing.fusion import once
-from .._tracing.rows import MANY, Rows, on_rows, per_row
+from .._jaxpr.fusion import once
+from .._jaxpr.rows import MANY, Rows, on_rows, per_row
 from . import quantiles
 from .threefry import FAST_ROUNDS, FULL_ROUNDS, Words, threefry
 

@@ -11,8 +11,8 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._tracing.fusion import once
-from .._tracing.precision import nearest_whole, real
+from .._jaxpr.fusion import once
+from .._jaxpr.precision import nearest_whole, real
 
 # fmt: off
 _LOG = (

@@ -6,15 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from .catalogue import TITLES
-from .claims import (
-    CLOSE,
-    CLOSE_LAWS,
-    DISAGREES,
-    STANDARD_ERRORS,
-    VERDICTS,
-    Findings,
-    listed,
-)
+from .claims import CLOSE, CLOSE_LAWS, DISAGREES, STANDARD_ERRORS, VERDICTS, Findings, listed
 from .lab import Data
 
 HEADING = "# The paper's experiments, run again"

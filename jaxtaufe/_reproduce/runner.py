@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from .._errors import JaxtaufeError
-from .._io.atomic import atomic_write, check_writable
+from .._storage.atomic import atomic_write, check_writable
 from . import store
 from .catalogue import TITLES, experiment
 from .claims import VERDICTS

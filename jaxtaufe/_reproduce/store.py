@@ -12,7 +12,7 @@ import numpy as np
 
 from .. import __version__
 from .._errors import JaxtaufeError
-from .._io.atomic import atomic_write
+from .._storage.atomic import atomic_write
 from .catalogue import SIZES
 from .lab import Data, Lab
 

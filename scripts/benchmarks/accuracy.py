@@ -16,7 +16,7 @@ from ._peers import PEERS
 from ._simulators import DT, MODEL, Task, ours, plain_jax, prepared, scalar_taufe
 from ._timing import duration_text, timed
 
-# From the master equation, as in tests/master/test_builtin_answers.py.
+# From the master equation, as in tests/analysis/master/test_builtin_answers.py.
 _EXACT = {"mean": 1630.71, "variance": 272445}
 _TYPICAL = {"M": 33, "P": 1631}
 _TOLERANCE, _BURN_IN = 0.02, 300

@@ -11,15 +11,15 @@ from hypothesis import strategies as st
 from sampling import assert_covariance, assert_mean, assert_variance
 
 import jaxtaufe as jt
-from jaxtaufe._gradients import expectation
-from jaxtaufe._methods.base import Context
-from jaxtaufe._methods.rationing import Ledger
+from jaxtaufe._analysis.gradients import expectation
+from jaxtaufe._jaxpr.branching import rarely
+from jaxtaufe._jaxpr.checks import Checks
+from jaxtaufe._jaxpr.rolling import roll
+from jaxtaufe._jaxpr.rows import MANY, pack, unpack, weighted_sums
 from jaxtaufe._random import draws as drawing
 from jaxtaufe._random.draws import MANY_CHOICES, Draws, choice_bound
-from jaxtaufe._tracing.branching import rarely
-from jaxtaufe._tracing.checks import Checks
-from jaxtaufe._tracing.rolling import roll
-from jaxtaufe._tracing.rows import MANY, pack, unpack, weighted_sums
+from jaxtaufe._stepping.context import Context
+from jaxtaufe._stepping.rationing import Ledger
 
 OPERATIONS = [
     jnp.add,

@@ -10,10 +10,10 @@ from scipy.linalg import eigh_tridiagonal
 from scipy.stats import norm
 
 import jaxtaufe as jt
+from jaxtaufe._jaxpr.checks import Checks
+from jaxtaufe._jaxpr.precision import precision
 from jaxtaufe._methods.registry import METHODS
 from jaxtaufe._model.model import values_at
-from jaxtaufe._tracing.checks import Checks
-from jaxtaufe._tracing.precision import precision
 
 REFERENCES = ["gade", "deed", "deed-poisson", "lewis"]
 every_reference = pytest.mark.parametrize("method", REFERENCES)

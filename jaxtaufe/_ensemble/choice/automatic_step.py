@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ..._jaxpr.precision import real_dtype
 from ..._model.formula import TIME
-from ..._model.model import Model, Network
-from ..._tracing.precision import real_dtype
+from ..._model.model import Model
+from ..._model.network import Network
 from .mean_field import halving_change, mean_rates, stoichiometry
-from .pilot import Sighting
+from .pilot import Snapshot
 from .time_scales import TimeScales
 
 # With z = dt × the fastest rate, variances are off by about z/2 at first order, z²/5 at second.
@@ -68,7 +69,7 @@ def round_down(dt: float) -> float:
 
 
 def _step_for_first_molecules(
-    network: Network, seen: Sighting, share: float, times: np.ndarray
+    network: Network, seen: Snapshot, share: float, times: np.ndarray
 ) -> float:
     """An empty pool whose inflow starts at zero has no time scale but that of the first output.
 
@@ -85,7 +86,7 @@ def _step_for_first_molecules(
     return float(max(math.sqrt(2 * _ERROR_CONSTANTS[2]) * share * first, times[-1] / most_steps))
 
 
-def _pace_of_running_out(network: Network, seen: Sighting) -> float:
+def _pace_of_running_out(network: Network, seen: Snapshot) -> float:
     """The largest rate at which a catalyst's last molecule goes, times that molecule's weight.
 
     What it made after it was gone is only taken back once the next one comes. Until then that is
@@ -149,7 +150,7 @@ def _running_sums(values: np.ndarray) -> np.ndarray:
 
 
 def _step_for_transients(
-    network: Network, seen: Sighting, order: int, accuracy: float, dt: float, t_end: float
+    network: Network, seen: Snapshot, order: int, accuracy: float, dt: float, t_end: float
 ) -> float:
     """Shorten `dt` where errors add up, as in long growth or decay, by the rate equations.
 

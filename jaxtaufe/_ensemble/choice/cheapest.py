@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from ..._errors import JaxtaufeError
-from ..._methods.base import EventMethod, FixedStepMethod, Method
-from ..._methods.offers import Offer, Outlook
 from ..._methods.registry import METHODS
-from ..._model.model import Network
+from ..._model.network import Network
+from ..._stepping.method import EventMethod, FixedStepMethod, Method, Offer
+from ..._stepping.offers import Outlook
 from ..schedule import MOST_STEPS
 from .automatic_step import round_down
 from .prospects import FAILED, Prospects

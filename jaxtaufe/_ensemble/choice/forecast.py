@@ -12,14 +12,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..._methods.base import Context
-from ..._methods.firing import Standing, first_standing, next_ring, settle
-from ..._model.model import Model, with_values
+from ..._jaxpr.checks import Checks
+from ..._jaxpr.precision import count_dtype, largest_count, real, real_dtype
+from ..._model.model import Model, initial_counts, network_of, parameter_values, with_values
 from ..._random.draws import Draws
-from ..._tracing.checks import Checks
-from ..._tracing.precision import count_dtype, largest_count, real, real_dtype
-from .mean_field import Rates, quick_jit, rates_at, stoichiometry
-from .pilot import REPLICAS, Sighting, Survey, representatives
+from ..._stepping.context import Context
+from ..._stepping.events import EventState, first_event_state, next_alarm, settle
+from .mean_field import MeanRates, quick_jit, rates_at, stoichiometry
+from .pilot import REPLICAS, Snapshot, Survey, representatives
 
 _MOST_STEPS, _FEWEST_STEPS, _MOST_MEMBERS = 400, 48, 5
 _RELATIVE_TOLERANCE, _MOLECULES_TOLERANCE = 0.02, 0.02
@@ -51,18 +51,18 @@ def forecast(model: Model, sweep: Mapping[str, np.ndarray], t_end: float) -> For
     members = [with_values(model, {name: x[row] for name, x in sweep.items()}) for row in rows]
     paths = [list(_solution(member, t_end)) for member in members]
     totals, paces, turnovers, failures = zip(*(_judge(model, x, t_end) for x in paths), strict=True)
-    survey = Survey(_sightings(paths), max(turnovers), any(failures))
+    survey = Survey(_snapshots(paths), max(turnovers), any(failures))
     reactions, switches, correlation_times = np.mean(totals, axis=0).tolist()
     return Forecast(reactions, switches, correlation_times, max(paces), survey)
 
 
 def _solution(model: Model, t_end: float) -> Iterator[_Point]:
     """The points of the solution, through timed events, until the end or `_MOST_STEPS`."""
-    parameters = tuple(np.asarray(value, real_dtype()) for value in model._parameters)
-    point, steps = _Point(0.0, np.array(model._initial, np.float64), parameters), 0
+    parameters = tuple(np.asarray(value, real_dtype()) for value in parameter_values(model))
+    point, steps = _Point(0.0, np.array(initial_counts(model), np.float64), parameters), 0
     standing, late, stop = None, 0.0, t_end
     while True:
-        if model._network.events:
+        if network_of(model).events:
             point, standing, stop, late = _after_events(model, point, standing, late)
         yield point
         for point in _stretch(model, point, min(stop, t_end), t_end):  # noqa: B020
@@ -77,7 +77,7 @@ def _stretch(model: Model, start: _Point, stop: float, t_end: float) -> Iterator
     """By SciPy's implicit solver. A bad rate counts as zero, and a failure ends it early."""
     from scipy.integrate import BDF
 
-    network, changes = model._network, stoichiometry(model._network)
+    network, changes = network_of(model), stoichiometry(network_of(model))
 
     def slopes(t: float, counts: np.ndarray) -> np.ndarray:
         shared = tuple(x[None] for x in start.parameters)
@@ -111,11 +111,11 @@ def _stretch(model: Model, start: _Point, stop: float, t_end: float) -> Iterator
 
 
 def _after_events(
-    model: Model, point: _Point, standing: Standing | None, clock: float
-) -> tuple[_Point, Standing, float, float]:
+    model: Model, point: _Point, standing: EventState | None, clock: float
+) -> tuple[_Point, EventState, float, float]:
     """The point after the events that are due, with the next alarm and a clock that is past it."""
     whole = np.minimum(point.counts.round(), largest_count()).astype(count_dtype())
-    standing = first_standing(model, ()) if standing is None else standing
+    standing = first_event_state(model, ()) if standing is None else standing
     standing = standing._replace(counts=tuple(whole), clock=real(clock))
     standing, ring = jax.device_get(_settled(model, standing, np.asarray(point.t, real_dtype())))
     counts = np.array(standing.counts)
@@ -125,16 +125,16 @@ def _after_events(
 
 
 @quick_jit
-def _settled(model: Model, standing: Standing, t: Array) -> Any:
+def _settled(model: Model, standing: EventState, t: Array) -> Any:
     zero = jax.numpy.uint32(0)
     standing = settle(model, standing, t, Context(Draws((zero, zero), zero), Checks()))
-    return standing, next_ring(model, standing)
+    return standing, next_alarm(model, standing)
 
 
 def _judge(model: Model, path: list[_Point], t_end: float) -> tuple[Any, float, float, bool]:
     """A path's totals, its environments' pace, its fastest turnover, and whether it failed."""
     t, counts, parameters = _stacked(path)
-    found: Rates = rates_at(model._network, parameters, counts, t)
+    found: MeanRates = rates_at(network_of(model), parameters, counts, t)
     explodes = bool(counts[-1].max() > largest_count())
     rates = np.nan_to_num(found.reactions, nan=0, posinf=0)
     paces = np.nan_to_num([rates.sum(axis=1), found.switches, found.diffusion], posinf=0)
@@ -145,7 +145,7 @@ def _judge(model: Model, path: list[_Point], t_end: float) -> tuple[Any, float, 
     else:
         totals += paces[:, -1] * (t_end - t[-1])
 
-    changes = stoichiometry(model._network)
+    changes = stoichiometry(network_of(model))
     made = counts.max(axis=0) + np.trapezoid(rates @ np.maximum(changes, 0), t, axis=0)
     turnover = rates @ np.maximum(-changes, 0) / np.maximum(counts, 1e-30)
     fastest = turnover[:, made > _SELDOM_MADE].max(initial=0)
@@ -154,7 +154,7 @@ def _judge(model: Model, path: list[_Point], t_end: float) -> tuple[Any, float, 
     return totals + (np.inf if explodes else 0), float(pace), float(fastest), has_failed
 
 
-def _sightings(paths: list[list[_Point]]) -> Sighting:
+def _snapshots(paths: list[list[_Point]]) -> Snapshot:
     """Each replica follows one of the paths, and rounds its counts by lot."""
     rng, length = np.random.default_rng(0), max(map(len, paths))
     padded = [_stacked(path + path[-1:] * (length - len(path))) for path in paths]
@@ -162,7 +162,7 @@ def _sightings(paths: list[list[_Point]]) -> Sighting:
     t, counts, parameters = jax.tree.map(lambda *x: np.stack(x, axis=1), *members)
     whole = np.floor(np.minimum(counts, largest_count()) + rng.uniform(size=counts.shape))
     unknown = np.zeros(t.shape)
-    return Sighting(tuple(np.moveaxis(whole, -1, 0)), parameters, t, *[unknown] * 5)
+    return Snapshot(tuple(np.moveaxis(whole, -1, 0)), parameters, t, *[unknown] * 5)
 
 
 def _stacked(path: list[_Point]) -> _Point:

@@ -11,19 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._environments.averaging import average_rates
+from ..._averaging.moments import average_rates
 from ..._environments.chains import solve_chain
 from ..._environments.continuous import Diffusing
 from ..._environments.discrete import Switching
-from ..._methods.time_scales import largest
+from ..._jaxpr.arithmetic import total
+from ..._jaxpr.checks import Checks
+from ..._jaxpr.precision import real, real_dtype
+from ..._jaxpr.rows import pack, stacked, sums_of_rows, unpack, unstacked
+from ..._jaxpr.staging import compact, stage
 from ..._model.formula import Values
-from ..._model.model import Model, Network, values_at
+from ..._model.model import Model, network_of, values_at
+from ..._model.network import Network
 from ..._model.reaction import Channel
-from ..._tracing.arithmetic import total
-from ..._tracing.checks import Checks
-from ..._tracing.precision import real, real_dtype
-from ..._tracing.rows import pack, stacked, sums_of_rows, unpack, unstacked
-from ..._tracing.staging import compact, stage
+from ..._stepping.time_scales import largest
 
 # One size for every use, so that the rates compile once.
 _BATCH = 128
@@ -32,7 +33,7 @@ _BATCH = 128
 quick_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 1})
 
 
-class Rates(NamedTuple):
+class MeanRates(NamedTuple):
     """At many points."""
 
     reactions: np.ndarray
@@ -81,7 +82,7 @@ def stoichiometry(network: Network) -> np.ndarray:
 
 def rates_at(
     network: Network, parameters: tuple[np.ndarray, ...], counts: np.ndarray, t: np.ndarray
-) -> Rates:
+) -> MeanRates:
     """At `counts[point, species]`. The parameters have a row for each point, or one for all."""
     values = np.hstack([np.zeros((1, 0))] if not parameters else [*map(_as_rows, parameters)])
     values = np.broadcast_to(values, (len(t), values.shape[1]))
@@ -92,7 +93,7 @@ def rates_at(
         inputs = np.vstack([t[rows], counts[rows].T, values[rows].T]).astype(real_dtype())
         parts.append(np.asarray(_batch_of_rates(network, inputs))[:, : len(t) - first])
     found = np.hstack(parts, dtype=np.float64)
-    return Rates(found[:-3].T, *found[-3:])
+    return MeanRates(found[:-3].T, *found[-3:])
 
 
 def mean_rates(
@@ -110,7 +111,7 @@ def _rates(model: Model, counts: Array, t: Array) -> Array:
 
     def at_one(own: Model, counts: list[Array], t: Array) -> tuple[list[Array], Array]:
         checks, values = Checks(), values_at(own, counts, t)
-        means = average_rates(own._network, values, real(1), "asymptotic", checks).means
+        means = average_rates(network_of(own), values, real(1), "asymptotic", checks).means
         return means, checks.passed()
 
     means, passed = jax.vmap(at_one)(model, unstacked(counts), t)
@@ -119,7 +120,7 @@ def _rates(model: Model, counts: Array, t: Array) -> Array:
 
 def _environment_paces(model: Model, counts: list[Array], t: Array) -> list[Array]:
     values, switches, exits, paces = values_at(model, counts, t), real(0), [], []
-    for process in model._network.environments:
+    for process in network_of(model).environments:
         if isinstance(process, Diffusing):
             paces.append(process.law(values).pace)
         elif isinstance(process, Switching):
@@ -133,7 +134,7 @@ def _environment_paces(model: Model, counts: list[Array], t: Array) -> list[Arra
 
 @functools.partial(quick_jit, static_argnums=0)
 def _batch_of_rates(network: Network, inputs: Array) -> Array:
-    """The fields of `Rates` as rows, from rows of the time, the counts and the parameters."""
+    """The fields of `MeanRates` as rows, from rows of the time, the counts and the parameters."""
     channels = tuple(_FractionalChannel(**vars(channel)) for channel in network.channels)
     fractional, species = replace(network, channels=channels), len(network.species)
 
@@ -162,7 +163,7 @@ def halving_change(
     `model` holds the parameters for each of `starts[start, species]`. Counts below `floor` are
     judged against it. A solution that leaves the range of its rates is followed no further.
     """
-    changes = stoichiometry(model._network).T.astype(int)
+    changes = stoichiometry(network_of(model)).T.astype(int)
     weights = [{r: step for r, step in enumerate(row) if step} for row in changes.tolist()]
     # Each start is followed twice: by whole steps in the first half, and by half steps after it.
     twice = compact(lambda: pack(jax.tree.map(lambda x: jnp.concatenate([x, x]), model)))()

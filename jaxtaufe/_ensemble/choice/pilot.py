@@ -9,11 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._environments.averaging import average_rates
-from ..._methods.base import Context, FixedStepMethod, State
-from ..._methods.events import inner_memory, with_events
-from ..._methods.leaping import OVERFLOW_REMEDY, fire
-from ..._methods.time_scales import (
+from ..._averaging.moments import average_rates
+from ..._jaxpr.checks import Checks
+from ..._jaxpr.precision import count_dtype, largest_count, real, real_dtype
+from ..._jaxpr.rows import Rows, on_rows, pack, per_row, unpack
+from ..._jaxpr.staging import compact, stage
+from ..._model.model import Model, network_of, parameter_values, values_at
+from ..._random.draws import Draws, replica_key
+from ..._stepping.context import Context, State
+from ..._stepping.leaping import OVERFLOW_REMEDY, fire
+from ..._stepping.method import FixedStepMethod
+from ..._stepping.time_scales import (
     environment_times,
     fastest_turnover,
     flows,
@@ -21,13 +27,8 @@ from ..._methods.time_scales import (
     largest,
     weighted_lags,
 )
-from ..._model.model import Model, values_at
-from ..._random.draws import Draws, replica_key
-from ..._tracing.checks import Checks
-from ..._tracing.precision import count_dtype, largest_count, real, real_dtype
-from ..._tracing.rows import Rows, on_rows, pack, per_row, unpack
-from ..._tracing.staging import compact, stage
-from ..runner import swept
+from ..._stepping.with_events import inner_memory, with_events
+from ..loops.runner import swept
 from .mean_field import quick_jit
 
 # The pilot's size and seed are its own, so the step never depends on the run's.
@@ -39,7 +40,7 @@ _CHANGE_PER_STEP = 0.4
 _FEW_MOLECULES = 10
 
 
-class Sighting(NamedTuple):
+class Snapshot(NamedTuple):
     """What one replica saw at the start of a step. On the host, leaves are [snapshot, replica]."""
 
     counts: tuple[Any, ...]
@@ -55,14 +56,14 @@ class Sighting(NamedTuple):
 
 
 class Survey(NamedTuple):
-    seen: Sighting
+    seen: Snapshot
     fastest_turnover: float
     """Over all steps, those between the snapshots too."""
     has_failed: bool
     """Whether a replica met a bad rate or overflowed, which ends the pilot."""
 
 
-class _Flock(NamedTuple):
+class _Progress(NamedTuple):
     state: Any
     """Packed."""
     t: Array
@@ -80,14 +81,14 @@ def survey(model: Model, sweep: Mapping[str, np.ndarray], t_end: float) -> Surve
         for name, values in sweep.items()
     }
     model, own, end = jax.device_put((model, own, np.asarray(t_end, real_dtype())))
-    flock, snapshots = _take_off(model, own, end), []
+    pilot, snapshots = _start(model, own, end), []
     for stride in np.repeat(2 ** np.arange(_MOST_LEGS, dtype=np.uint32), _SNAPSHOTS_PER_LEG):
-        flock, snapshot = _fly(model, own, flock, end, stride)
+        pilot, snapshot = _advance(model, own, pilot, end, stride)
         snapshots.append(snapshot)
-        if np.asarray(flock.has_failed) or np.asarray(flock.t) >= np.asarray(end):
+        if np.asarray(pilot.has_failed) or np.asarray(pilot.t) >= np.asarray(end):
             break
     seen = unpack(jax.tree.map(lambda *x: np.stack(x), *snapshots), lambda x: x.swapaxes(0, 1))
-    return Survey(seen, float(flock.fastest_turnover), bool(flock.has_failed))
+    return Survey(seen, float(pilot.fastest_turnover), bool(pilot.has_failed))
 
 
 def representatives(sweep: Mapping[str, np.ndarray], count: int) -> np.ndarray:
@@ -102,22 +103,24 @@ def representatives(sweep: Mapping[str, np.ndarray], count: int) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class _Scout(FixedStepMethod):
+class _PilotLeap(FixedStepMethod):
     """A plain τFE step that remembers the time scales where it started."""
 
     name = "pilot"
 
     def init(self, model: Model, context: Context) -> State:
         state = super().init(model, context)
-        return state._replace(memory=Sighting(state.counts, model._parameters, *[real(0)] * 6))
+        return state._replace(
+            memory=Snapshot(state.counts, parameter_values(model), *[real(0)] * 6)
+        )
 
     def step(self, model: Model, state: State, t: Array, dt: Array, context: Context) -> State:
-        network, values = model._network, values_at(model, state.counts, t)
+        network, values = network_of(model), values_at(model, state.counts, t)
         moments = average_rates(network, values, dt, "asymptotic", context.checks)
         gains = flows(network, moments.means, 1)
-        seen = Sighting(
+        seen = Snapshot(
             state.counts,
-            model._parameters,
+            parameter_values(model),
             t,
             largest(gain / (values[name] + _FEW_MOLECULES) for name, gain in gains.items()),
             fastest_turnover(network, values, moments.means),
@@ -149,46 +152,46 @@ def _keys() -> Any:
 
 
 @jax.jit
-def _take_off(model: Model, sweep: Mapping[str, Array], end: Array) -> _Flock:
+def _start(model: Model, sweep: Mapping[str, Array], end: Array) -> _Progress:
     def start(key: Any, own: Mapping[str, Array]) -> State:
         context = Context(Draws.at_start(key), Checks())
-        return with_events(_Scout(), model).init(swept(model, own), context)
+        return with_events(_PilotLeap(), model).init(swept(model, own), context)
 
     state = compact(lambda: pack(jax.vmap(start)(_keys(), sweep)))()
-    return _Flock(state, real(0), _FIRST_STEP * end, jnp.uint32(0), real(0), jnp.asarray(False))
+    return _Progress(state, real(0), _FIRST_STEP * end, jnp.uint32(0), real(0), jnp.asarray(False))
 
 
 @quick_jit
-def _fly(
-    model: Model, sweep: Mapping[str, Array], flock: _Flock, end: Array, stride: Array
-) -> tuple[_Flock, Any]:
+def _advance(
+    model: Model, sweep: Mapping[str, Array], pilot: _Progress, end: Array, stride: Array
+) -> tuple[_Progress, Any]:
     """The flock `stride` steps later, and its last sighting, packed."""
     keys = _keys()
 
-    def step(flock: _Flock) -> _Flock:
+    def step(pilot: _Progress) -> _Progress:
         def step_one(key: Any, own: Mapping[str, Array], state: State) -> tuple[State, Array]:
-            context = Context(Draws(key, flock.steps), Checks())
-            method = with_events(_Scout(), model)
-            after = method.step(swept(model, own), state, flock.t, flock.dt, context)
+            context = Context(Draws(key, pilot.steps), Checks())
+            method = with_events(_PilotLeap(), model)
+            after = method.step(swept(model, own), state, pilot.t, pilot.dt, context)
             return after, context.checks.passed()
 
-        state, passed = jax.vmap(step_one)(keys, sweep, unpack(flock.state))
+        state, passed = jax.vmap(step_one)(keys, sweep, unpack(pilot.state))
         seen = inner_memory(state, model)
         turnover = seen.turnover.max()
         pace = jnp.maximum(turnover, seen.growth.max())
-        return _Flock(
+        return _Progress(
             pack(state),
-            flock.t + flock.dt,
+            pilot.t + pilot.dt,
             jnp.minimum(_CHANGE_PER_STEP / pace, end / _FEWEST_STEPS),
-            flock.steps + 1,
-            jnp.maximum(flock.fastest_turnover, turnover),
+            pilot.steps + 1,
+            jnp.maximum(pilot.fastest_turnover, turnover),
             ~passed.all(),
         )
 
-    stop = flock.steps + stride
-    flock = lax.while_loop(
+    stop = pilot.steps + stride
+    pilot = lax.while_loop(
         lambda each: (each.t < end) & ~each.has_failed & (each.steps < stop),
-        stage(step, flock),
-        flock,
+        stage(step, pilot),
+        pilot,
     )
-    return flock, compact(lambda state: pack(inner_memory(unpack(state), model)))(flock.state)
+    return pilot, compact(lambda state: pack(inner_memory(unpack(state), model)))(pilot.state)

@@ -9,13 +9,13 @@ import numpy as np
 from ..._arguments import is_traced, positive_number
 from ..._errors import JaxtaufeError
 from ..._methods.auto import Auto
-from ..._methods.base import FixedStepMethod, Method
 from ..._methods.gillespie import Gillespie
-from ..._methods.leaping import LeapingMethod
 from ..._methods.registry import resolve_method
 from ..._methods.taufe2 import TauFE2
-from ..._methods.time_scales import FOLLOW_THE_ENVIRONMENT, WORST_LAG_ERROR
 from ..._model.model import Model, in_working_precision
+from ..._stepping.leaping import LeapingMethod
+from ..._stepping.method import FixedStepMethod, Method
+from ..._stepping.time_scales import FOLLOW_THE_ENVIRONMENT, WORST_LAG_ERROR
 from .cheapest import Choice, cheapest
 from .prospects import Prospects, prospects_of
 

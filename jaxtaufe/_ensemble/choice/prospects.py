@@ -6,10 +6,11 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
-from ..._methods.offers import Outlook
-from ..._model.model import Model, Network
-from ..._tracing.digest import digest
-from ..._tracing.precision import real_dtype
+from ..._jaxpr.digest import digest
+from ..._jaxpr.precision import real_dtype
+from ..._model.model import Model, network_of
+from ..._model.network import Network
+from ..._stepping.offers import Outlook
 from .automatic_step import Step, automatic_step
 from .forecast import Forecast, forecast
 from .pilot import Survey, survey
@@ -24,7 +25,7 @@ class Prospects:
 
     def __init__(self, model: Model, sweep: Mapping[str, np.ndarray], times: np.ndarray) -> None:
         self.model, self.times, self._sweep = model, times, sweep
-        self.network: Network = model._network
+        self.network: Network = network_of(model)
         self._steps: dict[tuple[int, float, bool], Step] = {}
         inputs = jax.tree.leaves(model), sweep, times, real_dtype().name
         self._key = self.network, digest(inputs)

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..._model.model import Network
+from ..._model.network import Network
 from .mean_field import mean_rates, stoichiometry
-from .pilot import Sighting, Survey
+from .pilot import Snapshot, Survey
 
 # Probes reach this many times as far from the mean as the pilot did, but stay near their counts.
 _REACH, _LARGEST_MOVE = 2.5, 0.25
@@ -25,7 +25,7 @@ class TimeScales(NamedTuple):
     """The estimated relative error in variances that no step removes."""
     limit: str | None
     """A limit to a count that only a rate keeps, and that a leap would overshoot."""
-    seen: Sighting
+    seen: Snapshot
 
 
 class _Probes(NamedTuple):
@@ -54,14 +54,14 @@ def time_scales(network: Network, survey: Survey, is_swept: bool) -> TimeScales:
     return TimeScales(population, environment, lag, _limit(network, probes), seen)
 
 
-def early_lag_error(seen: Sighting, times: np.ndarray) -> float:
+def early_lag_error(seen: Snapshot, times: np.ndarray) -> float:
     """The lag error at the first output, which is larger the younger the run is."""
     first = times[times > 0][0]
     so_far = seen.early_lag[: max(np.searchsorted(seen.t[:, 0], first), 1)]
     return float(np.nan_to_num(so_far[-1]).mean() / first)
 
 
-def _probes(network: Network, seen: Sighting) -> _Probes:
+def _probes(network: Network, seen: Snapshot) -> _Probes:
     """Rare events start from the tails, so the states are stretched to reach those."""
     species = len(network.species)
     counts = np.stack(seen.counts, axis=-1).astype(np.float64)

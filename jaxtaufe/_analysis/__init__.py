@@ -1,0 +1,1 @@
+"""The entry points. Each folder holds one, with its result and its plot."""

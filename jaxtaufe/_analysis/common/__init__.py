@@ -1,0 +1,1 @@
+"""What the results and the plots of several entry points share."""

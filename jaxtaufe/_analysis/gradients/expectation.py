@@ -1,0 +1,306 @@
+"""`expectation`: the mean of an observable, as a pure function that JAX can differentiate."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
+
+from ..._arguments import is_traced, whole_number
+from ..._ensemble.choice.plan import make_plan
+from ..._ensemble.host.layout import runner_for
+from ..._ensemble.job import MOST_REPLICAS
+from ..._ensemble.schedule import MOST_STEPS, Schedule, make_schedule, output_times
+from ..._errors import JaxtaufeError, warn
+from ..._jaxpr.precision import count_dtype, real
+from ..._methods.registry import DEFAULT_METHOD, MethodLike
+from ..._model.model import Model, check_model, initial_counts, network_of, parameter_values
+from ..._model.network import Network
+from ..._stepping.method import EventMethod, Method
+from ..simulate.sample_paths import checked_seed_words
+from . import blind_spots
+from .differences import relative_size, shifted, smooth_initial, stencil
+from .forward import Carrying, bare, recording
+from .observable import CAPTURED, Observable, trace_observable
+from .reverse import shadowed_paths
+
+# Up to these sizes, carrying each derivative forwards is faster than reverse mode, and fits.
+_MOST_CARRIED_ENTRIES, _MOST_CARRIED_RECORDS = 12, 2**25
+
+
+def expectation(
+    model: Model,
+    observable: Callable[..., Any],
+    times: Any,
+    *,
+    replicas: int,
+    seed: int | Array,
+    estimator: str = "score",
+    method: MethodLike = DEFAULT_METHOD,
+    dt: float | None = None,
+) -> Array:
+    """The mean of `observable` over replicas, for losses under `jit`, `grad`, `jacfwd` and `vmap`.
+
+    Its derivative is the `estimator`'s estimate of the true one. The model, the seed and whatever
+    the observable closes over may be traced; the rest must be concrete. What the estimator cannot
+    see gets a coupled difference, as in `sensitivity`. Compiled code cannot raise or warn, so if
+    any replica fails the result and its derivatives are NaN, and `simulate` tells why. The
+    precision is JAX's own setting.
+
+    Args:
+        model: The model. Set traced values with `with_params` or `with_initial`.
+        observable: As for `sensitivity`.
+        times: Increasing output times, from 0 or later.
+        replicas: How many.
+        seed: One integer. Give each step of an optimiser a new one.
+        estimator: "score", "pathwise" or "coupled".
+        method: As for `simulate`.
+        dt: The longest step. It must be given if the model is traced.
+    """
+    model, times = check_model(model), output_times(times)
+    replicas = whole_number("replicas", replicas, 2, MOST_REPLICAS)
+    suits = blind_spots.covered_by(estimator)
+    method, dt, _, warnings = make_plan(model, method, dt, times, suits=suits)
+    for message in warnings:
+        warn(message)
+    traced = trace_observable(observable, model, len(times))
+    blind_spots.check_estimator(estimator, method, traced)
+    if estimator == "pathwise":
+        blind_spots.check_pathwise_events(network_of(model))
+    plan = _Plan(network_of(model), method, estimator, tuple(times), dt, replicas)
+    initial = tuple(
+        (jnp.rint(count) if jnp.result_type(count).kind == "f" else jnp.asarray(count)).astype(
+            count_dtype()
+        )
+        for count in lax.stop_gradient(initial_counts(model))
+    )
+    floats = tuple(map(real, parameter_values(model))), smooth_initial(model), traced.captured
+    return _mean(plan, traced, floats, initial, checked_seed_words(seed)).reshape(traced.shape)
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """All that is static. Compiled code is cached by its value."""
+
+    network: Network
+    method: Method
+    estimator: str
+    times: tuple[float, ...]
+    dt: float | None
+    replicas: int
+
+    @property
+    def schedule(self) -> Schedule:
+        return make_schedule(np.array(self.times), self.dt)
+
+    @property
+    def numbers(self) -> Array:
+        return jnp.arange(self.replicas, dtype=jnp.uint32)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _mean(plan: _Plan, observable: Observable, floats: Any, initial: Any, seed: Array) -> Array:
+    """`floats` holds the parameters, stand-ins for the `initial` counts, and captured values."""
+    model = Model.tree_unflatten(plan.network, (floats[0], initial))
+    return _plain_mean(plan, observable, model, floats[2], seed)
+
+
+@functools.partial(_mean.defjvp, symbolic_zeros=True)
+def _mean_and_slope(
+    plan: _Plan, observable: Observable, primals: Any, tangents: Any
+) -> tuple[Array, Array]:
+    floats, initial, seed = primals
+    parameters, _, captured = _only_once(floats)
+    model = Model.tree_unflatten(plan.network, (parameters, initial))
+    changes = _varying([*model.parameters, *model.species], [*tangents[0][0], *tangents[0][1]])
+    outer_changes = _varying(range(len(captured)), tangents[0][2])
+    _check_changes(plan, observable, changes, outer_changes)
+    hidden = blind_spots.hidden_parameters(plan.network, observable)
+    seen = {
+        name: change
+        for name, change in changes.items()
+        if plan.estimator != "coupled" and name in model.parameters and name not in hidden
+    }
+
+    counts, failed, along = _linearized_paths(plan, model, tuple(seen), seed)
+    edges = blind_spots.edges(model, plan.method, np.array(plan.times), counts)
+    sides = dict(zip(model.parameters, edges.sides, strict=True))
+    unseen = {name: jnp.ones(jnp.shape(change), bool) for name, change in changes.items()}
+    for name, undefined in zip(model.parameters, edges.undefined, strict=True):
+        if name in seen:
+            undefined |= edges.undefined_in_counts & (plan.estimator == "pathwise")
+            unseen[name] = undefined | (sides[name] != 0)
+            seen[name] = jnp.where(unseen[name], 0, seen[name])
+
+    def of(own: dict[str, Array], outer: dict[int, Array], offsets: Any) -> Array:
+        values = list({**model.parameters, **own}.values())
+        moved = counts if offsets is None else real(counts) + offsets
+        return observable([outer.get(i, x) for i, x in enumerate(captured)], values, moved)
+
+    shadows: Any = along(seen, unseen) if seen else None
+    offsets = shadows if plan.estimator == "pathwise" else None
+    at = {name: model.parameters[name] for name in seen}, {i: captured[i] for i in outer_changes}
+    origin = None if offsets is None else real(jnp.zeros(counts.shape))
+    values, slopes = jax.jvp(of, (*at, origin), (seen, outer_changes, offsets))
+    mean, slope = values.mean(axis=0), slopes.mean(axis=0)
+    if seen and plan.estimator == "score":
+        # The ensemble's own mean is the baseline, and n − 1 removes the bias that this brings.
+        slope += ((values - mean) * shadows[:, observable.horizons, 0]).sum(0) / (plan.replicas - 1)
+    if changes:
+        at_shift = functools.partial(_plain_mean, plan, observable, captured=captured, seed=seed)
+        slope += _differences(model, at_shift, mean, unseen, sides, changes)
+    soundness = jnp.where(failed.any(), jnp.nan, real(1))
+    return mean * soundness, slope * soundness
+
+
+def _plain_mean(
+    plan: _Plan, observable: Observable, model: Model, captured: Any, seed: Array
+) -> Array:
+    records, failed = _records(plan, None, model, seed)
+    values = observable(captured, parameter_values(model), _counts(plan, records))
+    return jnp.where(failed.any(), jnp.nan, values.mean(axis=0))
+
+
+def _counts(plan: _Plan, records: Sequence[Array]) -> Array:
+    return jnp.stack(records[: len(plan.network.species)], axis=-1).swapaxes(0, 1)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _records(plan: _Plan, carrying: Carrying | None, model: Model, seed: Array) -> Any:
+    """What the ordinary loop records, and which replicas failed."""
+    runner = runner_for(carrying or plan.method, len(plan.times), record_environment=False)
+    if carrying:
+        runner, model = recording(runner), bare(model)
+    budget = MOST_STEPS
+    if isinstance(plan.method, EventMethod):
+        budget = int(min(plan.method.max_events, MOST_STEPS - 2**16))
+    chunk, _ = runner.start(model, seed, plan.numbers, {})
+    block = plan.schedule.block(0, len(plan.times))
+    chunk, report = runner.advance(model, chunk, block, jnp.int32(budget))
+    return chunk.records, report.failed | ~report.done | (
+        jnp.stack(initial_counts(model)) < 0
+    ).any()
+
+
+def _linearized_paths(
+    plan: _Plan, model: Model, wrt: tuple[str, ...], seed: Array
+) -> tuple[Array, Array, Callable[..., Any]]:
+    """The counts, who failed, and a linear map from changes of `wrt` to those of the shadows.
+
+    The map's second argument marks the entries to leave out, whose slopes may be undefined.
+    """
+    if not wrt:
+        records, failed = _records(plan, None, model, seed)
+        return _counts(plan, records), failed, lambda *_: None
+    own = {name: model.parameters[name] for name in wrt}
+    carrying = Carrying.of(plan.method, plan.estimator, plan.network, wrt)
+    is_small = (
+        sum(map(jnp.size, own.values())) <= _MOST_CARRIED_ENTRIES
+        and carrying.width * len(plan.times) * plan.replicas <= _MOST_CARRIED_RECORDS
+    )
+    # Reverse mode cannot go through a loop whose length is random.
+    if is_small or isinstance(plan.method, EventMethod) or plan.network.events:
+        records, failed = _records(plan, carrying, model, seed)
+        counts, slopes = carrying.read(records)
+
+        def carried(changes: dict[str, Array], unseen: dict[str, Array]) -> Array:
+            by, left_out = (_flat([each[name] for name in wrt]) for each in (changes, unseen))
+            return (jnp.where(left_out, 0, slopes) * by).sum(-1)
+
+        return counts, failed, carried
+    _, along, (counts, failed) = jax.linearize(
+        lambda own: _reversible_paths(plan, model, own, seed), own, has_aux=True
+    )
+    return counts, failed | (jnp.stack(initial_counts(model)) < 0).any(), lambda by, _: along(by)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _reversible_paths(plan: _Plan, model: Model, own: dict[str, Array], seed: Array) -> Any:
+    leaves = tuple({**model.parameters, **own}.values()), initial_counts(model)
+    model = Model.tree_unflatten(plan.network, leaves)
+    return shadowed_paths(model, plan.method, plan.estimator, plan.schedule, seed, plan.numbers)
+
+
+def _differences(
+    model: Model,
+    mean_of: Callable[[Model], Array],
+    mean: Array,
+    wanted: dict[str, Array],
+    sides: dict[str, Array],
+    changes: dict[str, Array],
+) -> Array:
+    """The change of the mean through the `wanted` entries, by two more runs for each."""
+    values = {**model.parameters, **model.initial}
+    found = [
+        stencil(x, sides.get(name, 0), relative_size(x), is_count=name in model.species)
+        for name, x in ((name, values[name]) for name in wanted)
+    ]
+    offsets, weights = (
+        jnp.concatenate([each.reshape(2, -1) for each in field], axis=1)
+        for field in zip(*found, strict=True)
+    )
+    nothing, unravel = ravel_pytree([real(jnp.zeros_like(each)) for each in wanted.values()])
+    is_wanted = _flat(list(wanted.values()))
+    (queue,) = jnp.nonzero(is_wanted, size=len(is_wanted))
+
+    def add_run(number: Any, slopes: Array) -> Array:
+        entry, side = queue[number // 2], number % 2
+        amounts = dict(
+            zip(wanted, unravel(nothing.at[entry].set(offsets[side, entry])), strict=True)
+        )
+        moved = [
+            [amounts.get(name, 0) for name in each] for each in (model.parameters, model.species)
+        ]
+        return slopes.at[entry].add(weights[side, entry] * (mean_of(shifted(model, *moved)) - mean))
+
+    slopes, runs = real(jnp.zeros((len(is_wanted), len(mean)))), 2 * is_wanted.sum()
+    if is_traced(runs):
+        slopes = lax.fori_loop(0, runs, add_run, slopes)
+    else:  # Usually there are none, and then nothing more is compiled.
+        for number in range(runs):
+            slopes = add_run(number, slopes)
+    return (_flat([changes[name] for name in wanted])[:, None] * slopes).sum(axis=0)
+
+
+def _flat(arrays: Sequence[Array]) -> Array:
+    return jnp.concatenate([jnp.ravel(each) for each in arrays])
+
+
+def _varying(names: Any, tangents: Sequence[Any]) -> dict[Any, Array]:
+    pairs = zip(names, tangents, strict=True)
+    return {name: each for name, each in pairs if not isinstance(each, SymbolicZero)}
+
+
+def _check_changes(plan: _Plan, observable: Observable, changes: Any, outer_changes: Any) -> None:
+    if any((CAPTURED, position) in observable.in_thresholds for position in outer_changes):
+        raise JaxtaufeError(
+            "The observable compares the counts with a value that is being differentiated, and "
+            "that derivative would be a silent zero. Make the value a parameter of the model and "
+            "read it from the observable's second argument, or smooth the step with a sigmoid."
+        )
+    if plan.estimator == "coupled":
+        return
+    for name, place in blind_spots.hidden_parameters(plan.network, observable).items():
+        if name in changes:
+            warn(blind_spots.unseen_message(plan.estimator, name, f"it acts through {place}"))
+    for concern in blind_spots.pathwise_concerns(plan.network) * (plan.estimator == "pathwise"):
+        warn(concern)
+
+
+@jax.custom_jvp
+def _only_once(values: Any) -> Any:
+    return values
+
+
+@_only_once.defjvp
+def _refuse_second_derivative(primals: Any, tangents: Any) -> Any:
+    raise JaxtaufeError(
+        "`expectation` gives first derivatives only. For a curvature, take differences of its "
+        "gradients, or use the product of its Jacobian with itself."
+    )

@@ -1,0 +1,1 @@
+"""The mean, the noise and the drift of rates that read a fast environment."""

@@ -1,0 +1,1 @@
+"""What runs on the host: chunks, threads, devices, processes and progress."""

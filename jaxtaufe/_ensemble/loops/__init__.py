@@ -1,0 +1,1 @@
+"""The compiled loops, which alone know of `vmap` and of the clock."""

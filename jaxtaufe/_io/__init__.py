@@ -1,1 +1,0 @@
-"""Reading models, and reading and writing results."""

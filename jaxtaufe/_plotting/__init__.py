@@ -1,1 +1,0 @@
-"""Figures of results. Import these modules late, since they load Matplotlib."""

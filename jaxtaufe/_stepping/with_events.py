@@ -1,0 +1,192 @@
+"""A model's events, added to any method."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._arguments import is_traced
+from .._jaxpr.checks import Checks
+from .._jaxpr.precision import real
+from .._model.model import Model, initial_counts, network_of, parameter_values
+from .context import Context, State
+from .events import EventState, first_event_state, next_alarm, repeat, rounding, settle
+from .method import EventMethod, FixedStepMethod, Method
+from .missed_triggers import tally_triggers, trigger_concerns
+
+M = TypeVar("M", bound=Method)
+T = TypeVar("T")
+
+_MOST_ALARMS_IN_A_STEP = 10_000
+
+
+class _EventMemory(NamedTuple):
+    inner: Any
+    standing: EventState
+    """Without its counts, which the state holds."""
+
+
+def with_events(method: M, model: Model) -> M:
+    """`method`, made to carry out the events of `model`. The runners call it while tracing."""
+    if not network_of(model).events:
+        return method
+    if isinstance(method, FixedStepMethod):
+        return cast(M, _SteppingWithEvents(method))
+    assert isinstance(method, EventMethod)
+    return cast(M, _JumpingWithEvents(method))
+
+
+def current(model: Model, state: State) -> tuple[Model, State]:
+    """What the method inside `with_events` sees: today's parameters, and its own state."""
+    if not network_of(model).events:
+        return model, state
+    inner, standing = _split(state)
+    return _assigned(model, standing), inner
+
+
+def inner_memory(state: State, model: Model) -> Any:
+    """The memory of the method inside `with_events`."""
+    return state.memory.inner if network_of(model).events else state.memory
+
+
+class _WithEvents(Method):
+    inner: Any
+
+    def init(self, model: Model, context: Context) -> State:
+        standing = first_event_state(model, super().init(model, context).counts)
+        standing = settle(model, standing, real(0), context)
+        # The method starts after the events of time zero, and so does its environment.
+        leaves = parameter_values(_assigned(model, standing)), standing.counts
+        return _join(
+            self.inner.init(Model.tree_unflatten(network_of(model), leaves), context), standing
+        )
+
+    def concerns(self, tallies: Mapping[str, float]) -> list[str]:
+        return self.inner.concerns(tallies) + trigger_concerns(tallies)
+
+
+@dataclass(frozen=True)
+class _SteppingWithEvents(_WithEvents, FixedStepMethod):
+    """Cuts a step at each alarm, and looks at the triggers after each piece."""
+
+    inner: FixedStepMethod
+
+    def step(self, model: Model, state: State, t: Array, dt: Array, context: Context) -> State:
+        if not _has_alarms(model):
+            inner, standing = _split(state)
+            inner = self.inner.step(_assigned(model, standing), inner, t, dt, context)
+            return _after_leap(model, inner, standing, t + dt, context)
+        end = t + dt
+
+        def piece(carried: tuple[State, Array, Array], number: Array, context: Context) -> Any:
+            state, done, _ = carried
+            context.checks.require(
+                number < _MOST_ALARMS_IN_A_STEP,
+                lambda: f"More than {_MOST_ALARMS_IN_A_STEP} timed events fall into one step",
+                "Check their times, or use a smaller dt.",
+            )
+            inner, standing = _split(state)
+            ring = next_alarm(model, standing)
+            rings = ring.early <= end
+            # An alarm within rounding of either end of the step does not cut it.
+            reached = jnp.where(ring.time < end - rounding(end), ring.time - t, dt)
+            reached = jnp.where(ring.time <= t + done + 3 * rounding(t + done), done, reached)
+            reached = jnp.where(rings, reached, dt)
+            inner = self._piece(model, inner, standing, t + done, reached - done, dt, context)
+            standing = standing._replace(
+                clock=jnp.where(rings, ring.late, jnp.maximum(standing.clock, end))
+            )
+            state = _after_leap(model, inner, standing, jnp.where(rings, ring.time, end), context)
+            rings_again = next_alarm(model, _split(state)[1]).early <= end
+            return state, reached, (reached < dt) | rings_again
+
+        first = state, real(0), jnp.asarray(True)
+        return repeat(lambda carried: carried[2], piece, first, context)[0]
+
+    def _piece(
+        self,
+        model: Model,
+        state: State,
+        standing: EventState,
+        t: Array,
+        length: Array,
+        dt: Array,
+        context: Context,
+    ) -> State:
+        """The method's step of this `length`, which changes and reports nothing if that is zero."""
+        model, moves = _assigned(model, standing), length > 0
+        if not is_traced(moves):
+            return self.inner.step(model, state, t, length, context) if moves else state
+        checks, context.checks = context.checks, Checks()
+        after = self.inner.step(model, state, t, jnp.where(moves, length, dt), context)
+        checks.require(context.checks.passed() | ~moves, lambda: "A step failed", "")
+        context.checks = checks
+        context.tallies = {name: jnp.where(moves, x, 0) for name, x in context.tallies.items()}
+        return _where(moves, after, state)
+
+
+@dataclass(frozen=True)
+class _JumpingWithEvents(_WithEvents, EventMethod):
+    """Races the next alarm against the method's own event, and then looks at the triggers."""
+
+    inner: EventMethod
+
+    def step(self, model: Model, state: State, t: Array, context: Context) -> tuple[Array, State]:
+        before, standing = _split(state)
+        wait, after = self.inner.step(_assigned(model, standing), before, t, context)
+        moment = t + wait
+        if _has_alarms(model):
+            # An alarm rings a rounding error early, to come before an output at its time. Nothing
+            # else may slip in between the two.
+            wait = wait + jnp.maximum(standing.rung * (1 + rounding(real(0.25))) - t, 0)
+            moment = t + wait
+            ring = next_alarm(model, standing)
+            rings = (moment >= ring.early * (1 - rounding(real(0.5)))) & (ring.early < jnp.inf)
+            # Waits are memoryless, so the event that lost the race can be forgotten.
+            wait = jnp.where(rings, jnp.maximum(ring.early - t, 0), wait)
+            if hasattr(self.inner, "interrupted"):
+                before = self.inner.interrupted(before, wait)
+            after = _where(rings, before, after)
+            clock = jnp.where(rings, ring.late, jnp.maximum(standing.clock, moment))
+            rung = jnp.where(rings, ring.time, standing.rung)
+            standing, moment = (
+                standing._replace(clock=clock, rung=rung),
+                jnp.where(rings, rung, moment),
+            )
+        standing = settle(model, standing._replace(counts=after.counts), moment, context)
+        return wait, _join(after, standing)
+
+
+def _after_leap(
+    model: Model, inner: State, before: EventState, t: Array, context: Context
+) -> State:
+    tally_triggers(model, before, inner.counts, context)
+    return _join(inner, settle(model, before._replace(counts=inner.counts), t, context))
+
+
+def _has_alarms(model: Model) -> bool:
+    return any(event.alarms for event in network_of(model).events)
+
+
+def _assigned(model: Model, standing: EventState) -> Model:
+    parameters = {**model.parameters, **standing.parameters}
+    return Model.tree_unflatten(
+        network_of(model), (tuple(parameters.values()), initial_counts(model))
+    )
+
+
+def _split(state: State) -> tuple[State, EventState]:
+    inner, standing = state.memory
+    return state._replace(memory=inner), standing._replace(counts=state.counts)
+
+
+def _join(inner: State, standing: EventState) -> State:
+    memory = _EventMemory(inner.memory, standing._replace(counts=()))
+    return inner._replace(counts=standing.counts, memory=memory)
+
+
+def _where(condition: Array, chosen: T, otherwise: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
