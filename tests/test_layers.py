@@ -1,63 +1,92 @@
 """The package's imports go one way, and the heavy ones come late."""
 
 import ast
+import graphlib
+import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
-PACKAGE = Path(__file__).parent.parent / "jaxtaufe"
-# As in docs/architecture.md. A file belongs to the longest entry that its name starts with.
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PACKAGE = ROOT / "jaxtaufe"
+# A file belongs to the longest entry that its name starts with.
 LAYERS = [
-    {"__version__", "_errors", "_arguments", "_tracing"},
-    {"_random", "random"},
-    {"_model", "_environments"},
-    {"_builtins", "_lifting", "_rate_moments"},
-    {"_methods"},
-    {"_ensemble"},
-    {"_statistics", "stats", "_gradients", "_master"},
-    {"_results", "_io", "_sbml", "_bionetgen", "_plotting"},
-    {"_simulate", "_summarize", "_first_passage", "_gradients.sensitivity"},
-    {"_check", "_plotting.verdict", "_fitting", "_io.repeat"},
-    {"_reproduce"},
-    {"_cli", "__main__"},
+    *("_errors", "_arguments", "_jaxpr", "_random", "random", "_model", "_environments"),
+    *("_averaging", "_lifting", "_stepping", "_methods", "_ensemble.schedule", "_ensemble.memory"),
+    *("_ensemble.loops", "_ensemble.choice", "_ensemble", "_ensemble.host", "_storage", "_readers"),
+    *("_analysis.common", "_analysis", "stats", "_results", "_reproduce", "_cli", "__main__"),
 ]
-RANKS = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
-# A result reaches these from inside its `plot` and `repeat`.
-CALLED_BY_RESULTS = ("_plotting.", "_io.repeat")
 HEAVY = ["antimony", "h5py", "libsbml", "matplotlib", "optax", "pandas", "scipy", "tqdm", "xarray"]
+# The package's own `__init__` lists every public name for type checkers, and imports none.
+TREES = {
+    ".".join(file.relative_to(PACKAGE).with_suffix("").parts): ast.parse(file.read_text("utf-8"))
+    for file in sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
+}
 
 
 def rank(module):
-    entries = [name for name in RANKS if f"{module}.".startswith(f"{name}.")]
+    entries = [name for name in LAYERS if f"{module}.".startswith(f"{name}.")]
     assert entries, f"Give {module} a layer, here and in docs/architecture.md."
-    return RANKS[max(entries, key=len)]
+    return LAYERS.index(max(entries, key=len))
 
 
-def imports(node, is_late=False):
-    """Each relative import that runs, and whether it waits for a call."""
-    for child in ast.iter_child_nodes(node):
-        if isinstance(child, ast.ImportFrom) and child.level:
-            yield child, is_late
-        elif not (isinstance(child, ast.If) and ast.unparse(child.test) == "TYPE_CHECKING"):
-            yield from imports(child, is_late or isinstance(child, ast.FunctionDef))
+def imports(trees):
+    """Each importer, module and name, also inside functions and under TYPE_CHECKING."""
+    for source, tree in trees.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                home = [*source.split(".")[: -node.level], *filter(None, [node.module])]
+                for alias in node.names:
+                    for parts in ([*home, alias.name], [*home, alias.name, "__init__"]):
+                        if ".".join(parts) in trees:
+                            yield source, ".".join(parts), None
+                    for parts in (home, [*home, "__init__"]):
+                        if ".".join(parts) in trees and ".".join([*home, alias.name]) not in trees:
+                            yield source, ".".join(parts), alias.name
 
 
-def edges():
-    for file in sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}):
-        parts = file.relative_to(PACKAGE).with_suffix("").parts
-        for node, is_late in imports(ast.parse(file.read_text(encoding="utf-8"))):
-            for alias in node.names:
-                target = [*parts[: -node.level], node.module, alias.name]
-                yield ".".join(parts), ".".join(filter(None, target)), is_late
+def sort_by_imports(trees):
+    sorter = graphlib.TopologicalSorter()
+    for source, target, _ in imports(trees):
+        sorter.add(source, target)
+    return list(sorter.static_order())
+
+
+def test_no_files_import_each_other_in_a_circle():
+    assert len(sort_by_imports(TREES)) > 200
+
+
+def test_a_circle_through_a_late_import_would_be_seen():
+    texts = {"a.run": "def plot():\n from .plot import draw", "a.plot": "from . import run"}
+    with pytest.raises(graphlib.CycleError):
+        sort_by_imports({name: ast.parse(text) for name, text in texts.items()})
 
 
 def test_no_layer_imports_a_later_one():
-    upward = [
-        f"{source} imports {target}"
-        for source, target, is_late in edges()
-        if rank(target) > rank(source) and not (is_late and target.startswith(CALLED_BY_RESULTS))
-    ]
-    assert upward == []
+    assert [f"{a} imports {b}" for a, b, _ in imports(TREES) if rank(b) > rank(a)] == []
+
+
+def test_no_private_name_crosses_modules():
+    assert [each for each in imports(TREES) if (each[2] or "").startswith("_")] == []
+
+
+def test_no_two_classes_share_a_name():
+    nodes = [node for tree in TREES.values() for node in tree.body]
+    names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_the_diagram_shows_the_folders():
+    folders = {
+        file.parent.name + "/"
+        for file in PACKAGE.rglob("__init__.py")
+        if file.parent not in (PACKAGE, PACKAGE / "_reproduce/experiments")
+    }
+    diagram = (ROOT / "docs/images/architecture.svg").read_text("utf-8")
+    assert set(re.findall(r">(\w+/)<", diagram)) == folders
 
 
 def test_heavy_libraries_are_imported_only_when_needed():

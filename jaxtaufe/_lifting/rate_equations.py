@@ -1,7 +1,9 @@
 """A rough solution of a model's rate equations, on the host, so that nothing has to compile."""
 
+import itertools
 import math
-from collections.abc import Iterator, Mapping
+import warnings
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,30 @@ _TOLERANCE = 0.02
 # The solution ends early, so that it costs about as much as building the model did.
 _MOST_STEPS, _LEAST_EVALUATIONS, _EVALUATIONS_PER_REACTION = 400, 30_000, 200
 _LARGEST_COUNT = 1e12
+
+
+def implicit_steps(
+    slope: Callable[[float, np.ndarray], np.ndarray],
+    jacobian: Callable[[float, np.ndarray], Any],
+    start: np.ndarray,
+    span: tuple[float, float],
+    **options: float,
+) -> Iterator[tuple[np.ndarray, float]]:
+    """The counts and the time after each step of SciPy's stiff solver, until it ends or fails."""
+    from scipy.integrate import BDF
+
+    solver = None
+    while solver is None or solver.status == "running":
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                solver = solver or BDF(
+                    slope, span[0], start, span[1], rtol=_TOLERANCE, jac=jacobian, **options
+                )
+                solver.step()
+        except (RuntimeError, ValueError):  # Its matrix is singular, or not finite.
+            return
+        if solver.status != "failed" and np.isfinite(solver.y).all():
+            yield np.maximum(solver.y, 0), solver.t
 
 
 class RateEquations:
@@ -68,32 +94,23 @@ class RateEquations:
 
     def solve(self, t_end: float) -> Iterator[tuple[np.ndarray, float]]:
         """The counts and the time after each step, as far as a small budget of work reaches."""
-        from scipy.integrate import BDF
         from scipy.sparse import csc_matrix
 
         shape = len(self.start), len(self._channels)
         changes = csc_matrix((self.steps, (self.species, self.reactions)), shape, float)
-        with np.errstate(all="ignore"):
-            solver = BDF(
-                lambda t, x: changes @ self.rates(np.clip(x, 0, _LARGEST_COUNT), t),
-                0.0,
-                np.minimum(self.start, _LARGEST_COUNT),
-                t_end,
-                rtol=_TOLERANCE,
-                atol=_TOLERANCE / 10,
-                jac=lambda t, x: changes @ self._slopes(np.clip(x, 0, _LARGEST_COUNT), t),
-            )
+        steps = implicit_steps(
+            lambda t, x: changes @ self.rates(np.clip(x, 0, _LARGEST_COUNT), t),
+            lambda t, x: changes @ self._slopes(np.clip(x, 0, _LARGEST_COUNT), t),
+            np.minimum(self.start, _LARGEST_COUNT),
+            (0.0, t_end),
+            atol=_TOLERANCE / 10,
+        )
         most = _LEAST_EVALUATIONS + _EVALUATIONS_PER_REACTION * len(self._channels)
-        for _ in range(_MOST_STEPS):
-            try:
-                with np.errstate(all="ignore"):
-                    solver.step()
-            except (RuntimeError, ValueError):  # Its matrix is singular, or not finite.
+        for counts, t in itertools.islice(steps, _MOST_STEPS):
+            if not np.all(counts < _LARGEST_COUNT):
                 return
-            if solver.status == "failed" or not np.all(solver.y < _LARGEST_COUNT):
-                return
-            yield np.maximum(solver.y, 0), solver.t
-            if solver.status == "finished" or self._evaluations > most:
+            yield counts, t
+            if self._evaluations > most:
                 return
 
     def _slopes(self, counts: np.ndarray, t: float) -> Any:

@@ -17,7 +17,7 @@ _LIFETIMES = 20
 _MOST_SNAPSHOTS = 48
 
 
-class Snapshot(NamedTuple):
+class _Moment(NamedTuple):
     t: float
     counts: np.ndarray
     rates: np.ndarray
@@ -69,14 +69,14 @@ class Speeds:
             speeds[:, own] = self.of_subsystem(subsystem)[1][:, None]
         return speeds
 
-    def _snapshot(self, counts: np.ndarray, t: float) -> Snapshot:
+    def _snapshot(self, counts: np.ndarray, t: float) -> _Moment:
         whole = dict(zip(self.index, np.rint(counts).tolist(), strict=True))
         filled = np.maximum(np.rint(counts), 2)
         for each in self._subsystems:
             for name in each.species:
                 filled[self.index[name]] = max(state[name] for state in each.states)
         relaxations = {each: self._relaxation(each, whole, t) for each in self._subsystems}
-        return Snapshot(t, filled, self._equations.rates(filled, t), relaxations)
+        return _Moment(t, filled, self._equations.rates(filled, t), relaxations)
 
     def _relaxation(
         self, subsystem: Subsystem, counts: dict[str, float], t: float

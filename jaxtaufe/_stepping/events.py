@@ -38,7 +38,7 @@ class EventState(NamedTuple):
 
 
 class _Queue(NamedTuple):
-    standing: EventState
+    event_state: EventState
     due: tuple[Array, ...]
     values: Mapping[int, Mapping[str, Array]]
     """What each event would assign, for those that compute it when triggered."""
@@ -72,27 +72,27 @@ def first_event_state(model: Model, counts: tuple[Array, ...]) -> EventState:
     )
 
 
-def next_alarm(model: Model, standing: EventState) -> NextAlarm:
-    values = _values(model, standing, standing.clock)
+def next_alarm(model: Model, event_state: EventState) -> NextAlarm:
+    values = _values(model, event_state, event_state.clock)
     time = edge = real(jnp.inf)
     for i, event in enumerate(network_of(model).events):
-        for its_time, its_edge in _alarms(i, event, standing, values):
-            is_next = (its_edge > standing.clock) & (its_edge < edge)
+        for its_time, its_edge in _alarms(i, event, event_state, values):
+            is_next = (its_edge > event_state.clock) & (its_edge < edge)
             time, edge = jnp.where(is_next, its_time, time), jnp.where(is_next, its_edge, edge)
     return NextAlarm(time, edge, edge + rounding(edge) / 2)
 
 
-def triggers(model: Model, standing: EventState) -> tuple[Array, ...]:
+def triggers(model: Model, event_state: EventState) -> tuple[Array, ...]:
     """Whether each event's trigger holds."""
-    values, holds = _values(model, standing, standing.clock), []
+    values, holds = _values(model, event_state, event_state.clock), []
     for i, event in enumerate(network_of(model).events):
-        edges = [edge for _, edge in _alarms(i, event, standing, values)]
-        flags = {passed(number): standing.clock >= edge for number, edge in enumerate(edges)}
+        edges = [edge for _, edge in _alarms(i, event, event_state, values)]
+        flags = {passed(number): event_state.clock >= edge for number, edge in enumerate(edges)}
         holds.append(event.condition(values | flags) != 0)
     return tuple(holds)
 
 
-def settle(model: Model, standing: EventState, t: Array, context: Context) -> EventState:
+def settle(model: Model, event_state: EventState, t: Array, context: Context) -> EventState:
     """Fire the events whose triggers have turned true, and those that they trigger in turn."""
     events = network_of(model).events
     kept = {
@@ -100,11 +100,11 @@ def settle(model: Model, standing: EventState, t: Array, context: Context) -> Ev
         for i, event in enumerate(events)
         if event.values_from_trigger and len(events) > 1
     }
-    queue = _Queue(standing, tuple(jnp.asarray(False) for _ in events), kept)
+    queue = _Queue(event_state, tuple(jnp.asarray(False) for _ in events), kept)
     queue = _look(model, queue, t, context.checks)
     if len(events) == 1:
         # Its trigger holds as it fires, so it cannot trigger itself.
-        return _fire_next(model, queue, t, context).standing
+        return _fire_next(model, queue, t, context).event_state
 
     def fire(queue: _Queue, number: Array, context: Context) -> _Queue:
         context.checks.require(
@@ -117,7 +117,7 @@ def settle(model: Model, standing: EventState, t: Array, context: Context) -> Ev
         )
         return _fire_next(model, queue, t, context)
 
-    return repeat(lambda queue: jnp.stack(queue.due).any(), fire, queue, context).standing
+    return repeat(lambda queue: jnp.stack(queue.due).any(), fire, queue, context).event_state
 
 
 def repeat(
@@ -169,19 +169,19 @@ def repeat(
     return value
 
 
-def _values(model: Model, standing: EventState, t: Array) -> dict[str, Array]:
-    return values_at(model, standing.counts, t) | dict(standing.parameters)
+def _values(model: Model, event_state: EventState, t: Array) -> dict[str, Array]:
+    return values_at(model, event_state.counts, t) | dict(event_state.parameters)
 
 
 def _alarms(
-    i: int, event: TracedEvent, standing: EventState, values: Mapping[str, Array]
+    i: int, event: TracedEvent, event_state: EventState, values: Mapping[str, Array]
 ) -> list[tuple[Array, Array]]:
     """The time of each alarm, and the reading of the clock from which it has passed."""
     alarms = []
     for alarm in event.alarms:
         time = alarm.time(values)
         if event.period is not None:
-            time = time + real(standing.repeats[i]) * event.period(values)
+            time = time + real(event_state.repeats[i]) * event.period(values)
         # The margins put an alarm on the right side of an output at the same time.
         if alarm.is_strict:
             alarms.append((time, time * (1 + 2 * rounding(real(1))) + 1e-30))
@@ -192,16 +192,16 @@ def _alarms(
 
 def _look(model: Model, queue: _Queue, t: Array, checks: Checks) -> _Queue:
     """Evaluate the triggers, and queue the events whose triggers have turned true."""
-    standing, values = queue.standing, _values(model, queue.standing, t)
-    holds, due, kept = triggers(model, standing), [], dict(queue.values)
+    event_state, values = queue.event_state, _values(model, queue.event_state, t)
+    holds, due, kept = triggers(model, event_state), [], dict(queue.values)
     for i, event in enumerate(network_of(model).events):
-        for time, _ in _alarms(i, event, standing, values):
+        for time, _ in _alarms(i, event, event_state, values):
             checks.require(
                 ~jnp.isnan(time),
                 _saying(f"The time of {event.title} is not a number"),
                 "Check its formula and the parameters.",
             )
-        rises = holds[i] & ~standing.holds[i]
+        rises = holds[i] & ~event_state.holds[i]
         if event.persistent:
             checks.require(
                 ~(rises & queue.due[i]),
@@ -214,16 +214,16 @@ def _look(model: Model, queue: _Queue, t: Array, checks: Checks) -> _Queue:
                 name: jnp.where(rises, event.early_value(name, values), kept[i][name])
                 for name in event.assignments
             }
-    return _Queue(standing._replace(holds=holds), tuple(due), kept)
+    return _Queue(event_state._replace(holds=holds), tuple(due), kept)
 
 
 def _fire_next(model: Model, queue: _Queue, t: Array, context: Context) -> _Queue:
     """Fire the first event in the queue, if there is one."""
-    events, standing = network_of(model).events, queue.standing
-    values = _values(model, standing, t)
+    events, event_state = network_of(model).events, queue.event_state
+    values = _values(model, event_state, t)
     chosen = _choose(events, queue.due, values, context)
-    counts = dict(zip(model.species, standing.counts, strict=True))
-    parameters, repeats = dict(standing.parameters), dict(standing.repeats)
+    counts = dict(zip(model.species, event_state.counts, strict=True))
+    parameters, repeats = dict(event_state.parameters), dict(event_state.repeats)
     for i, (event, fires) in enumerate(zip(events, chosen, strict=True)):
         for name in event.assignments:
             early = queue.values[i][name] if i in queue.values else event.early_value(name, values)
@@ -235,14 +235,14 @@ def _fire_next(model: Model, queue: _Queue, t: Array, context: Context) -> _Queu
                 parameters[name] = jnp.where(fires, value, parameters[name])
         if i in repeats:
             repeats[i] = repeats[i] + fires
-    standing = standing._replace(
+    event_state = event_state._replace(
         counts=tuple(counts.values()), parameters=parameters, repeats=repeats
     )
     due = tuple(is_due & ~fires for is_due, fires in zip(queue.due, chosen, strict=True))
-    queue = _look(model, _Queue(standing, due, queue.values), t, context.checks)
+    queue = _look(model, _Queue(event_state, due, queue.values), t, context.checks)
     for i in repeats:
         context.checks.require(
-            ~(chosen[i] & queue.standing.holds[i]),
+            ~(chosen[i] & queue.event_state.holds[i]),
             _saying(f"The next time of {events[i].title} is not after the last one"),
             "`at` must not be negative, and `every` must be positive. A period below a millionth "
             "of the time needs dtype='float64'.",

@@ -25,7 +25,7 @@ _MOST_ALARMS_IN_A_STEP = 10_000
 
 class _EventMemory(NamedTuple):
     inner: Any
-    standing: EventState
+    event_state: EventState
     """Without its counts, which the state holds."""
 
 
@@ -43,8 +43,8 @@ def current(model: Model, state: State) -> tuple[Model, State]:
     """What the method inside `with_events` sees: today's parameters, and its own state."""
     if not network_of(model).events:
         return model, state
-    inner, standing = _split(state)
-    return _assigned(model, standing), inner
+    inner, event_state = _split(state)
+    return _assigned(model, event_state), inner
 
 
 def inner_memory(state: State, model: Model) -> Any:
@@ -56,12 +56,12 @@ class _WithEvents(Method):
     inner: Any
 
     def init(self, model: Model, context: Context) -> State:
-        standing = first_event_state(model, super().init(model, context).counts)
-        standing = settle(model, standing, real(0), context)
+        event_state = first_event_state(model, super().init(model, context).counts)
+        event_state = settle(model, event_state, real(0), context)
         # The method starts after the events of time zero, and so does its environment.
-        leaves = parameter_values(_assigned(model, standing)), standing.counts
+        leaves = parameter_values(_assigned(model, event_state)), event_state.counts
         return _join(
-            self.inner.init(Model.tree_unflatten(network_of(model), leaves), context), standing
+            self.inner.init(Model.tree_unflatten(network_of(model), leaves), context), event_state
         )
 
     def concerns(self, tallies: Mapping[str, float]) -> list[str]:
@@ -76,9 +76,9 @@ class _SteppingWithEvents(_WithEvents, FixedStepMethod):
 
     def step(self, model: Model, state: State, t: Array, dt: Array, context: Context) -> State:
         if not _has_alarms(model):
-            inner, standing = _split(state)
-            inner = self.inner.step(_assigned(model, standing), inner, t, dt, context)
-            return _after_leap(model, inner, standing, t + dt, context)
+            inner, event_state = _split(state)
+            inner = self.inner.step(_assigned(model, event_state), inner, t, dt, context)
+            return _after_leap(model, inner, event_state, t + dt, context)
         end = t + dt
 
         def piece(carried: tuple[State, Array, Array], number: Array, context: Context) -> Any:
@@ -88,18 +88,20 @@ class _SteppingWithEvents(_WithEvents, FixedStepMethod):
                 lambda: f"More than {_MOST_ALARMS_IN_A_STEP} timed events fall into one step",
                 "Check their times, or use a smaller dt.",
             )
-            inner, standing = _split(state)
-            ring = next_alarm(model, standing)
-            rings = ring.early <= end
+            inner, event_state = _split(state)
+            alarm = next_alarm(model, event_state)
+            rings = alarm.early <= end
             # An alarm within rounding of either end of the step does not cut it.
-            reached = jnp.where(ring.time < end - rounding(end), ring.time - t, dt)
-            reached = jnp.where(ring.time <= t + done + 3 * rounding(t + done), done, reached)
+            reached = jnp.where(alarm.time < end - rounding(end), alarm.time - t, dt)
+            reached = jnp.where(alarm.time <= t + done + 3 * rounding(t + done), done, reached)
             reached = jnp.where(rings, reached, dt)
-            inner = self._piece(model, inner, standing, t + done, reached - done, dt, context)
-            standing = standing._replace(
-                clock=jnp.where(rings, ring.late, jnp.maximum(standing.clock, end))
+            inner = self._piece(model, inner, event_state, t + done, reached - done, dt, context)
+            event_state = event_state._replace(
+                clock=jnp.where(rings, alarm.late, jnp.maximum(event_state.clock, end))
             )
-            state = _after_leap(model, inner, standing, jnp.where(rings, ring.time, end), context)
+            state = _after_leap(
+                model, inner, event_state, jnp.where(rings, alarm.time, end), context
+            )
             rings_again = next_alarm(model, _split(state)[1]).early <= end
             return state, reached, (reached < dt) | rings_again
 
@@ -110,14 +112,14 @@ class _SteppingWithEvents(_WithEvents, FixedStepMethod):
         self,
         model: Model,
         state: State,
-        standing: EventState,
+        event_state: EventState,
         t: Array,
         length: Array,
         dt: Array,
         context: Context,
     ) -> State:
         """The method's step of this `length`, which changes and reports nothing if that is zero."""
-        model, moves = _assigned(model, standing), length > 0
+        model, moves = _assigned(model, event_state), length > 0
         if not is_traced(moves):
             return self.inner.step(model, state, t, length, context) if moves else state
         checks, context.checks = context.checks, Checks()
@@ -135,29 +137,29 @@ class _JumpingWithEvents(_WithEvents, EventMethod):
     inner: EventMethod
 
     def step(self, model: Model, state: State, t: Array, context: Context) -> tuple[Array, State]:
-        before, standing = _split(state)
-        wait, after = self.inner.step(_assigned(model, standing), before, t, context)
+        before, event_state = _split(state)
+        wait, after = self.inner.step(_assigned(model, event_state), before, t, context)
         moment = t + wait
         if _has_alarms(model):
             # An alarm rings a rounding error early, to come before an output at its time. Nothing
             # else may slip in between the two.
-            wait = wait + jnp.maximum(standing.rung * (1 + rounding(real(0.25))) - t, 0)
+            wait = wait + jnp.maximum(event_state.rung * (1 + rounding(real(0.25))) - t, 0)
             moment = t + wait
-            ring = next_alarm(model, standing)
-            rings = (moment >= ring.early * (1 - rounding(real(0.5)))) & (ring.early < jnp.inf)
+            alarm = next_alarm(model, event_state)
+            rings = (moment >= alarm.early * (1 - rounding(real(0.5)))) & (alarm.early < jnp.inf)
             # Waits are memoryless, so the event that lost the race can be forgotten.
-            wait = jnp.where(rings, jnp.maximum(ring.early - t, 0), wait)
+            wait = jnp.where(rings, jnp.maximum(alarm.early - t, 0), wait)
             if hasattr(self.inner, "interrupted"):
                 before = self.inner.interrupted(before, wait)
             after = _where(rings, before, after)
-            clock = jnp.where(rings, ring.late, jnp.maximum(standing.clock, moment))
-            rung = jnp.where(rings, ring.time, standing.rung)
-            standing, moment = (
-                standing._replace(clock=clock, rung=rung),
+            clock = jnp.where(rings, alarm.late, jnp.maximum(event_state.clock, moment))
+            rung = jnp.where(rings, alarm.time, event_state.rung)
+            event_state, moment = (
+                event_state._replace(clock=clock, rung=rung),
                 jnp.where(rings, rung, moment),
             )
-        standing = settle(model, standing._replace(counts=after.counts), moment, context)
-        return wait, _join(after, standing)
+        event_state = settle(model, event_state._replace(counts=after.counts), moment, context)
+        return wait, _join(after, event_state)
 
 
 def _after_leap(
@@ -171,21 +173,21 @@ def _has_alarms(model: Model) -> bool:
     return any(event.alarms for event in network_of(model).events)
 
 
-def _assigned(model: Model, standing: EventState) -> Model:
-    parameters = {**model.parameters, **standing.parameters}
+def _assigned(model: Model, event_state: EventState) -> Model:
+    parameters = {**model.parameters, **event_state.parameters}
     return Model.tree_unflatten(
         network_of(model), (tuple(parameters.values()), initial_counts(model))
     )
 
 
 def _split(state: State) -> tuple[State, EventState]:
-    inner, standing = state.memory
-    return state._replace(memory=inner), standing._replace(counts=state.counts)
+    inner, event_state = state.memory
+    return state._replace(memory=inner), event_state._replace(counts=state.counts)
 
 
-def _join(inner: State, standing: EventState) -> State:
-    memory = _EventMemory(inner.memory, standing._replace(counts=()))
-    return inner._replace(counts=standing.counts, memory=memory)
+def _join(inner: State, event_state: EventState) -> State:
+    memory = _EventMemory(inner.memory, event_state._replace(counts=()))
+    return inner._replace(counts=event_state.counts, memory=memory)
 
 
 def _where(condition: Array, chosen: T, otherwise: T) -> T:

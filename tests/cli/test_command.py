@@ -8,11 +8,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from jaxtaufe._cli.remembered_step import RememberedStep
 
 import jaxtaufe as jt
 from jaxtaufe._cli import main, startup
+from jaxtaufe._cli.remembered_plan import RememberedPlan
 from jaxtaufe._ensemble import job
+from jaxtaufe._ensemble.choice.plan import Plan
 from jaxtaufe._errors import warn
 from jaxtaufe._methods.registry import DEFAULT_METHOD, METHODS
 from jaxtaufe._model.builtins import T_END
@@ -101,14 +102,13 @@ def test_a_kept_step_belongs_to_one_network_and_method(tmp_path):
     def kept(unbinding=1.0, method=METHODS["taufe2"]):
         gene = jt.DiscreteEnvironment("gene", 2, {(0, 1): 1, (1, 0): unbinding})
         model = jt.Model({"X": 0}, [jt.Reaction("-> X", rate="gene")], environment=gene)
-        return RememberedStep(tmp_path, model, method, np.array([10.0]), "float32")
+        return RememberedPlan(tmp_path, model, np.array([10.0]), method, "float32")
 
-    first = kept()
-    with first.listening():
-        first.keep(0.5)
-    assert kept().dt == 0.5
-    assert kept(unbinding=1 + 1e-9).dt is None
-    assert kept(method=jt.TauFE2(accuracy=0.01)).dt is None
+    plan = Plan(jt.TauFE2(), 0.5, None, ("A warning of the pilot.",))
+    kept().keep(plan)
+    assert kept().plan == plan
+    assert kept(unbinding=1 + 1e-9).plan is None
+    assert kept(method=jt.TauFE2(accuracy=0.01)).plan is None
 
 
 def test_warnings_are_plain(jaxtaufe):

@@ -18,7 +18,7 @@ from sampling import STANDARD_ERRORS, assert_mean
 
 import jaxtaufe as jt
 from jaxtaufe._cli import main
-from jaxtaufe._ensemble.host import chunk_run as flight
+from jaxtaufe._ensemble.host import chunk_run
 from jaxtaufe._storage import checkpoint
 
 SMALL = {"chunk_size": 96}
@@ -27,23 +27,24 @@ SMALL = {"chunk_size": 96}
 @contextmanager
 def counted_calls(interrupt_at=None):
     """Make calls short, list the first replica of each, and press Ctrl-C during one of them."""
-    numbers, call, made = itertools.count(1), flight.Flight._call, []
+    numbers, call, made = itertools.count(1), chunk_run.ChunkRun._advance, []
 
-    def counted(self, block):
-        self._budget = 400
+    def counted(self, block, budget):
+        if not budget:
+            return call(self, block, budget)
         number = next(numbers)
         made.append(self.replicas.start)
         if number == interrupt_at:
             signal.raise_signal(signal.SIGINT)
-            self._course.pause.wait(10)
+            self._shared.pause.wait(10)
         elif interrupt_at and number > interrupt_at:
-            self._course.pause.wait(10)
-        return call(self, block)
+            self._shared.pause.wait(10)
+        return call(self, block, 400)
 
     usual = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(flight.Flight, "_call", counted)
+            patch.setattr(chunk_run.ChunkRun, "_advance", counted)
             yield made
     finally:
         signal.signal(signal.SIGINT, usual)

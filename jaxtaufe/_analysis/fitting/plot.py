@@ -6,14 +6,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..common.figures import MOST_PANELS, panels
-from .result import Fit
 
 _MOST_LABELS = 10
 
 
-def plot_fit(result: Fit) -> Figure:
-    groups = list(result.comparison.groupby(["name", "statistic"], sort=False))[: MOST_PANELS - 2]
-    figure, axes = panels(len(groups) + 2, title=result._headline)
+def plot_fit(comparison: pd.DataFrame, history: pd.DataFrame, title: str) -> Figure:
+    groups = list(comparison.groupby(["name", "statistic"], sort=False))[: MOST_PANELS - 2]
+    figure, axes = panels(len(groups) + 2, title=title)
     for ((name, statistic), rows), panel in zip(groups, axes, strict=False):
         if statistic == "share":
             last = rows["time"].max()
@@ -23,8 +22,8 @@ def plot_fit(result: Fit) -> Figure:
             _draw_comparison(panel, rows, "time")
             panel.set(xlabel="time", ylabel=f"{statistic} of {name}")
     axes[0].legend(frameon=False)
-    _draw_loss(axes[-2], result.history.iloc[:, 0])
-    _draw_values(axes[-1], result.history.iloc[:, 1:])
+    _draw_loss(axes[-2], history.iloc[:, 0])
+    _draw_values(axes[-1], history.iloc[:, 1:])
     return figure
 
 

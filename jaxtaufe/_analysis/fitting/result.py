@@ -50,7 +50,7 @@ class Fit:
         """Draw the model against the data, and the loss and the values over the steps."""
         from .plot import plot_fit
 
-        return plot_fit(self)
+        return plot_fit(self.comparison, self.history, self._headline)
 
     def __repr__(self) -> str:
         values = np.concatenate([np.ravel(each) for each in self.values.values()])

@@ -1,31 +1,42 @@
 """Derivatives by rank, with their errors."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..._arguments import whole_number
 from ..._errors import JaxtaufeError
 from ..common.figures import panels
-from .result import Sensitivity
 
 _ROW_INCHES = 0.26
 
 
-def plot_ranking(result: Sensitivity, entry: Any, log: bool, top: int, ax: Any) -> Figure:
-    entry = _checked_entry(entry, np.shape(result.value))
+def plot_ranking(
+    rows: list[dict[str, Any]],
+    shape: tuple[int, ...],
+    statistic: str,
+    title: str,
+    entry: int | Sequence[int] | None,
+    log: bool,
+    top: int,
+    ax: Axes | None,
+) -> Figure:
+    """`rows` are those of the result's table, for an observable of this `shape`."""
+    entry = _checked_entry(entry, shape)
     slope, error = ("log_gradient", "log_stderr") if log else ("gradient", "stderr")
-    rows = [row for row in result._rows() if row["entry"] == entry]
+    rows = [row for row in rows if row["entry"] == entry]
     if not np.isfinite([row[slope] for row in rows]).all():
         raise JaxtaufeError(
-            f"These derivatives of the {result.statistic} are not defined, since they divide by "
+            f"These derivatives of the {statistic} are not defined, since they divide by "
             "zero. For a mean or a variance of zero, use log=False."
         )
     shown = sorted(rows, key=lambda row: -abs(row[slope]))[: whole_number("top", top, 1)]
     slopes, errors = (np.array([row[key] for row in shown]) for key in (slope, error))
 
-    figure, (panel,) = panels(1, ax, title=result._headline)
+    figure, (panel,) = panels(1, ax, title=title)
     if ax is None:
         figure.set_figheight(max(2.4, 1.3 + _ROW_INCHES * len(shown)))
     # A derivative that cannot be told from zero is grey.
@@ -35,7 +46,7 @@ def plot_ranking(result: Sensitivity, entry: Any, log: bool, top: int, ax: Any) 
     panel.axvline(0, color="0.2", linewidth=0.8)
     panel.set_yticks(places, [row["parameter"] for row in shown], parse_math=False)
     panel.set_ylim(len(shown) - 0.4, -0.6)
-    what = result.statistic + (f" of entry {list(entry)}" if entry else "")
+    what = statistic + (f" of entry {list(entry)}" if entry else "")
     label = f"d log({what}) / d log(parameter)" if log else f"d({what}) / d(parameter)"
     panel.set_xlabel(f"{label}, ± 2 standard errors")
     if len(shown) < len(rows):

@@ -158,7 +158,8 @@ class Sensitivity(MethodUsed):
         """
         from .plot import plot_ranking
 
-        return plot_ranking(self, entry, log, top, ax)
+        rows, shape = list(self._rows()), np.shape(self.value)
+        return plot_ranking(rows, shape, self.statistic, self._headline, entry, log, top, ax)
 
     def __repr__(self) -> str:
         lines, shape = [self._headline, *self._reason_lines], np.shape(self.value)

@@ -1,8 +1,8 @@
 """Plots of the master equation's results."""
 
 import math
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,42 +11,39 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..common.figures import chosen_names, panels
-
-if TYPE_CHECKING:
-    from .results import Distribution
+from ..common.figures import panels
 
 _MOST_CURVES = 6
 # Counts that are this much less likely than the mode are left out of view.
 _UNSEEN = 1e-4
 
 
-def plot_distribution(law: "Distribution", species: str | Sequence[str] | None, ax: Any) -> Figure:
-    names = chosen_names(species, law.species)
-    kind = "stationary distribution" if law.times is None else "distribution"
-    figure, axes = panels(len(names), ax, title=f"{law._name}: exact {kind}")
+def plot_distribution(
+    model: str, marginals: Mapping[str, xr.DataArray], times: np.ndarray | None, ax: Any
+) -> Figure:
+    kind = "stationary distribution" if times is None else "distribution"
+    figure, axes = panels(len(marginals), ax, title=f"{model}: exact {kind}")
     is_shared = len(set(axes)) < len(axes)
-    for name, panel in zip(names, axes, strict=True):
-        marginal = law.marginal(name)
+    for (name, marginal), panel in zip(marginals.items(), axes, strict=True):
         table = np.atleast_2d(marginal.values)
         seen = np.flatnonzero((table > _UNSEEN * table.max(axis=1, keepdims=True)).any(axis=0))
         shown = slice(seen[0], seen[-1] + 1)
         counts, table = marginal[marginal.dims[-1]].values[shown], table[:, shown]
-        if law.times is not None and len(law.times) > _MOST_CURVES:
-            mean = law.mean.sel(species=name).values
+        if times is not None and len(times) > _MOST_CURVES:
+            mean = marginal.values @ marginal[marginal.dims[-1]].values
             if not is_shared:
-                _draw_map(panel, law.times, counts, table)
-            panel.plot(law.times, mean, color=None if is_shared else "C1", label=f"mean of {name}")
+                _draw_map(panel, times, counts, table)
+            panel.plot(times, mean, color=None if is_shared else "C1", label=f"mean of {name}")
             panel.set(xlabel="time", ylabel="count" if is_shared else name)
         else:
-            moments = [""] if law.times is None else [f"t = {time:g}" for time in law.times]
+            moments = [""] if times is None else [f"t = {time:g}" for time in times]
             for moment, row in zip(moments, table, strict=True):
                 label = ", ".join(filter(None, [name * is_shared, moment])) or "exact"
                 edges = np.append(counts, counts[-1] + 1) - 0.5
                 panel.stairs(row, edges, label=label, linewidth=1.6)
             panel.set(xlabel="count" if is_shared else name, ylabel="probability")
             panel.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-    if law.times is not None or is_shared:
+    if times is not None or is_shared:
         axes[0].legend(frameon=False)
     return figure
 

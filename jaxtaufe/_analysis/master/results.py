@@ -121,9 +121,11 @@ class Distribution:
 
     def plot(self, species: str | Sequence[str] | None = None, *, ax: Any = None) -> "Figure":
         """Each species' marginal: as a curve, or as a map over time if there are many times."""
+        from ..common.figures import chosen_names
         from .plot import plot_distribution
 
-        return plot_distribution(self, species, ax)
+        marginals = {name: self.marginal(name) for name in chosen_names(species, self.species)}
+        return plot_distribution(self._name, marginals, self.times, ax)
 
     def __repr__(self) -> str:
         if self.times is None:

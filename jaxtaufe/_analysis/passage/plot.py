@@ -1,6 +1,7 @@
 """First-passage times as a density and a survival curve."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,12 +9,23 @@ from matplotlib.figure import Figure
 from scipy.stats import beta
 
 from ..common.figures import panels
-from .result import FirstPassage
 
 _POINTS, _MOST_BINS = 1000, 60
 
 
-def plot_passage(passage: FirstPassage, title: str, ax: Any) -> Figure:
+class Passages(NamedTuple):
+    times: np.ndarray
+    """Infinite for a replica that did not arrive by `t_max`."""
+    t_max: float
+    dt: float | None
+    survival: Callable[[np.ndarray], np.ndarray]
+
+    @property
+    def missing(self) -> int:
+        return int(np.isinf(self.times).sum())
+
+
+def plot_passage(passage: Passages, title: str, ax: Any) -> Figure:
     figure, (left, right) = panels(2, ax, title=title)
     end = passage.t_max if passage.missing else float(passage.times.max()) or 1.0
     if left is not right:
@@ -22,8 +34,8 @@ def plot_passage(passage: FirstPassage, title: str, ax: Any) -> Figure:
     return figure
 
 
-def _draw_density(ax: Axes, passage: FirstPassage, end: float) -> None:
-    times = passage.times[passage.arrived]
+def _draw_density(ax: Axes, passage: Passages, end: float) -> None:
+    times = passage.times[np.isfinite(passage.times)]
     width = end / np.clip(int(np.sqrt(len(times))), 5, _MOST_BINS)
     if passage.dt is not None:
         # Times lie on the steps, so every bin must hold the same number of them.
@@ -31,19 +43,19 @@ def _draw_density(ax: Axes, passage: FirstPassage, end: float) -> None:
     edges = width * np.arange(np.ceil(end / width) + 1)
     bins = np.clip(np.ceil(times / width - 1e-6).astype(int) - 1, 0, len(edges) - 2)
     # Of all replicas, so that the area is the share that arrived.
-    density = np.bincount(bins, minlength=len(edges) - 1) / (passage.replicas * width)
+    density = np.bincount(bins, minlength=len(edges) - 1) / (len(passage.times) * width)
     ax.stairs(density, edges, fill=True, alpha=0.6)
     if passage.missing:
-        note = f"{passage.missing} of {passage.replicas} did not arrive"
+        note = f"{passage.missing} of {len(passage.times)} did not arrive"
         ax.set_title(note, loc="right", fontsize="small")
     else:
-        ax.axvline(passage.mean, color="0.2", linestyle="--", label=f"mean {passage.mean:.4g}")
+        ax.axvline(times.mean(), color="0.2", linestyle="--", label=f"mean {times.mean():.4g}")
         ax.legend(frameon=False)
     ax.set(xlabel="first-passage time", ylabel="density", xlim=(0, edges[-1]), ylim=(0, None))
 
 
-def _draw_survival(ax: Axes, passage: FirstPassage, end: float) -> None:
-    t, total = np.linspace(0, end, _POINTS), passage.replicas
+def _draw_survival(ax: Axes, passage: Passages, end: float) -> None:
+    t, total = np.linspace(0, end, _POINTS), len(passage.times)
     share = passage.survival(t)
     left = np.maximum(share * total, 0)
     # Jeffreys's interval, which stays sound where few replicas are left.

@@ -92,9 +92,10 @@ class FirstPassage(Recorded):
         Args:
             ax: Two Matplotlib Axes, or one for the survival curve alone. By default a new figure.
         """
-        from .plot import plot_passage
+        from .plot import Passages, plot_passage
 
-        return plot_passage(self, self._headline, ax)
+        passages = Passages(self.times, self.t_max, self._plan["dt"], self.survival)
+        return plot_passage(passages, self._headline, ax)
 
     def save(self, path: "PathLike") -> None:
         """Write a file, atomically. A .nc file holds everything, and `open_result` reads it.

@@ -5,6 +5,7 @@ called `time` clashes with nothing.
 """
 
 import json
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,23 +13,30 @@ import xarray as xr
 
 from ..._storage.recipe import from_attributes
 from ..common.recorded import StoredJob
-from .run import Run
 
 _PATHS = ("replica", "time")
 
 
-def to_dataset(run: Run) -> xr.Dataset:
-    variables: dict[str, Any] = {"counts": ((*_PATHS, "species"), run.counts)}
-    for name, values in run.outputs.items():
+def to_dataset(
+    counts: np.ndarray,
+    outputs: Mapping[str, np.ndarray],
+    environments: Mapping[str, np.ndarray],
+    labels: Mapping[str, Sequence[str | int]],
+    coordinates: Mapping[str, Any],
+    attributes: Mapping[str, Any],
+) -> xr.Dataset:
+    variables: dict[str, Any] = {"counts": ((*_PATHS, "species"), counts)}
+    for name, values in outputs.items():
         variables[f"output_{name}"] = (_PATHS, values)
-    for name, states in run._states.items():
+    for name, states in environments.items():
         # Numbers stand for the labels, since text takes many times the room.
-        labels = {"labels": json.dumps(list(run._labels[name]))} if name in run._labels else {}
-        variables[f"environment_{name}"] = (_PATHS, states, labels)
-    return xr.Dataset(variables, run._coordinates(time=run.times), run._attributes())
+        named = {"labels": json.dumps(list(labels[name]))} if name in labels else {}
+        variables[f"environment_{name}"] = (_PATHS, states, named)
+    return xr.Dataset(variables, coordinates, attributes)
 
 
-def from_dataset(dataset: xr.Dataset) -> Run:
+def from_dataset(dataset: xr.Dataset) -> tuple[Any, ...]:
+    """The fields of a `Run`, in its order."""
     recipe = from_attributes(dataset.attrs)
     counts = dataset["counts"].transpose(*_PATHS, "species").values
     is_whole = (
@@ -46,7 +54,7 @@ def from_dataset(dataset: xr.Dataset) -> Run:
         if "labels" in each.attrs
     }
     sweep = {name: dataset[f"sweep_{name}"].values for name in recipe["sweep"]}
-    return Run(
+    return (
         counts,
         {name: each.values for name, each in environments.items()},
         json.loads(dataset.attrs["diagnostics"]),

@@ -2,40 +2,54 @@
 
 import numpy as np
 
-from ..._ensemble.job import Job
+from ..._ensemble.job import Job, make_job
 from ..._errors import JaxtaufeError, warn
 from ..._model.model import Model, check_model, network_of, with_values
 from ..._readers.load import rebuild
-from ..._storage.recipe import Recipe, model_differences, model_record, plan_from, versions
-from .run import Run
-from .simulate import simulate
+from ..._storage.checkpoint import DEFAULT_SECONDS, Checkpoint
+from ..._storage.recipe import (
+    Recipe,
+    make_recipe,
+    model_differences,
+    model_record,
+    plan_from,
+    versions,
+)
+from ..common.recorded import StoredJob
+from .paths import KeptPaths, keep_paths
 
 
-def repeat(run: Run, model: Model | None, execute: bool, progress: bool | None) -> Run:
-    recipe, job = run._recipe, run._job
-    if model is None and isinstance(job, Job):
-        model = job.model
+def repeat(
+    original: Job | StoredJob,
+    counts: np.ndarray,
+    model: Model | None,
+    execute: bool,
+    progress: bool | None,
+) -> KeptPaths:
+    """The paths of the `original` job, with a warning if they are not these `counts`."""
+    recipe = make_recipe(original) if isinstance(original, Job) else original.recipe
+    if model is None and isinstance(original, Job):
+        model = original.model
     else:
         model = _stored_model(recipe, execute) if model is None else check_model(model)
         # Values come first, since setting one can stop it from following the others.
-        model = _with_values_of(run, model)
+        model = _with_values_of(recipe["model"], model)
         if found := model_differences(recipe, model_record(model)):
             raise JaxtaufeError(
                 f"This is not the model that made the run: {'; '.join(found[:5])}. Pass the "
                 f"original to `repeat`. It was:\n{recipe['model']['printed']}"
             )
-    again = simulate(
+    job = make_job(
         model,
-        run.times,
-        replicas=run.replicas,
-        seed=run.seed,
-        method=job.plan if isinstance(job, Job) else plan_from(recipe),  # type: ignore[arg-type]
-        sweep=run.sweep,
-        record_environment=recipe["record_environment"],
-        dtype=recipe["dtype"],
-        progress=progress,
+        recipe["times"],
+        method=original.plan if isinstance(original, Job) else plan_from(recipe),
+        dt=None,
+        sweep=original.sweep,
+        keeps_paths=True,
+        **{key: recipe[key] for key in ("replicas", "seed", "dtype", "record_environment")},
     )
-    _compare(run, again)
+    again = keep_paths(job, Checkpoint(None, DEFAULT_SECONDS, None), progress)
+    _compare(counts, again.counts, recipe["versions"])
     return again
 
 
@@ -49,24 +63,22 @@ def _stored_model(recipe: Recipe, execute: bool) -> Model:
     return rebuild(origin, execute=execute)
 
 
-def _with_values_of(run: Run, model: Model) -> Model:
+def _with_values_of(record: Recipe, model: Model) -> Model:
     """A model that cannot take the values is left as it is, for the comparison to explain."""
-    shapes = {name: np.shape(value) for name, value in run.parameters.items()}
-    if model.species != run.species or network_of(model).parameter_shapes != shapes:
+    shapes = {name: np.shape(value) for name, value in record["parameters"].items()}
+    if list(model.species) != record["species"] or network_of(model).parameter_shapes != shapes:
         return model
-    return with_values(model, {**run.parameters, **run.initial})
+    return with_values(model, {**record["parameters"], **record["initial"]})
 
 
-def _compare(run: Run, again: Run) -> None:
-    differing = sum(
-        not np.array_equal(*pair) for pair in zip(run.counts, again.counts, strict=True)
-    )
+def _compare(counts: np.ndarray, again: np.ndarray, then: dict[str, str]) -> None:
+    differing = sum(not np.array_equal(*pair) for pair in zip(counts, again, strict=True))
     if not differing:
         return
-    then, now = run._recipe["versions"], versions()
+    now = versions()
     changes = [f"{name} was {then[name]}" for name in now if then.get(name, now[name]) != now[name]]
     warn(
-        f"{differing} of {run.replicas} repeated paths differ from the original ones. Paths repeat "
+        f"{differing} of {len(counts)} repeated paths differ from the original ones. Paths repeat "
         "exactly only with the same versions and kind of processor"
         + (f" ({', '.join(changes)})" if changes else "")
         + ". Compare the statistics of the two runs instead."

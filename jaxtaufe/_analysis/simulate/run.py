@@ -89,7 +89,8 @@ class Run(Recorded):
         """The run as a dataset with `counts` over (replica, time, species). It shares memory."""
         from .dataset import to_dataset
 
-        return to_dataset(self)
+        labelling = self._coordinates(time=self.times), self._attributes()
+        return to_dataset(self.counts, self.outputs, self._states, self._labels, *labelling)
 
     def plot(
         self,
@@ -148,7 +149,7 @@ class Run(Recorded):
         """
         from .repeat import repeat
 
-        return repeat(self, model, execute, progress)
+        return Run(*repeat(self._job, self.counts, model, execute, progress))
 
     def __repr__(self) -> str:
         times = self.times
@@ -170,7 +171,7 @@ class Run(Recorded):
     def _from_xarray(cls, dataset: "xr.Dataset") -> "Run":
         from .dataset import from_dataset
 
-        return from_dataset(dataset)
+        return cls(*from_dataset(dataset))
 
     @property
     def _paths(self) -> dict[str, np.ndarray]:

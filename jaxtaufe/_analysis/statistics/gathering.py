@@ -137,7 +137,7 @@ class Gathering(Collector):
                 total = _merged(fold, total, fold.read(own))
         parts.append(total)
 
-    def land(self, held: Any, replicas: slice) -> Any:
+    def end(self, held: Any, replicas: slice) -> Any:
         totals = {}
         for name, fold in self._folds.items():
             parts = held["parts"][name]
@@ -149,11 +149,11 @@ class Gathering(Collector):
                 totals[name] = {key: np.concatenate([x[key] for x in parts]) for key in parts[0]}
         return {"totals": totals, "largest": held["largest"]}
 
-    def add(self, landed: Any) -> None:
-        self._largest = max(self._largest, landed["largest"])
+    def add(self, chunk: Any) -> None:
+        self._largest = max(self._largest, chunk["largest"])
         with np.errstate(all="ignore"):
             for name, fold in self._folds.items():
-                self._totals[name] = _merged(fold, self._totals[name], landed["totals"][name])
+                self._totals[name] = _merged(fold, self._totals[name], chunk["totals"][name])
 
     def kept(self, replicas: slice) -> Any:
         return {"totals": self._totals, "largest": self._largest}

@@ -2,20 +2,31 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..._errors import JaxtaufeError, warn
 from ..common.figures import MOST_PANELS, draw_band, panels
-from .summary import Summary
 
 Drawing = Callable[[Axes], None]
 
 
-def plot_statistics(summary: Summary, names: Sequence[str], title: str, ax: Any) -> Figure:
+class Estimates(Protocol):
+    """What a plot reads of a summary."""
+
+    @property
+    def method(self) -> str: ...
+
+    def __getitem__(self, name: str) -> xr.Dataset: ...
+
+    def interval(self, statistic: str, estimate: str) -> tuple[xr.DataArray, xr.DataArray]: ...
+
+
+def plot_statistics(summary: Estimates, names: Sequence[str], title: str, ax: Any) -> Figure:
     drawings = [each for name in names for each in _drawings(summary, name)]
     if not drawings:
         raise JaxtaufeError(f"There is nothing to draw in {names}. Plot their datasets yourself.")
@@ -30,7 +41,7 @@ def plot_statistics(summary: Summary, names: Sequence[str], title: str, ax: Any)
     return figure
 
 
-def _drawings(summary: Summary, name: str) -> Iterator[Drawing]:
+def _drawings(summary: Estimates, name: str) -> Iterator[Drawing]:
     result = summary[name]
     kind = result.attrs["statistic"]
 
@@ -119,7 +130,7 @@ def _draw_map(result: Any, shown: Any, ax: Axes) -> None:
 
 
 def _draw_curves(
-    summary: Summary, name: str, estimate: str, across: str, style: dict[str, Any], ax: Axes
+    summary: Estimates, name: str, estimate: str, across: str, style: dict[str, Any], ax: Axes
 ) -> None:
     value = summary[name][estimate].transpose(..., across)
     lower, upper = (end.transpose(..., across).values for end in summary.interval(name, estimate))

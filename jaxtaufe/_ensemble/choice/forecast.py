@@ -4,7 +4,6 @@ It compiles nothing but the rates, and takes long steps through a stiff network.
 less than a pilot, and sees the whole run where a pilot may only see its start.
 """
 
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ from jax import Array
 
 from ..._jaxpr.checks import Checks
 from ..._jaxpr.precision import count_dtype, largest_count, real, real_dtype
+from ..._lifting.rate_equations import implicit_steps
 from ..._model.model import Model, initial_counts, network_of, parameter_values, with_values
 from ..._random.draws import Draws
 from ..._stepping.context import Context
@@ -22,7 +22,7 @@ from .mean_field import MeanRates, quick_jit, rates_at, stoichiometry
 from .pilot import REPLICAS, Snapshot, Survey, representatives
 
 _MOST_STEPS, _FEWEST_STEPS, _MOST_MEMBERS = 400, 48, 5
-_RELATIVE_TOLERANCE, _MOLECULES_TOLERANCE = 0.02, 0.02
+_MOLECULES_TOLERANCE = 0.02
 # A species with a smaller mean than this in all the run is taken never to appear.
 _SELDOM_MADE = 0.05
 
@@ -60,10 +60,10 @@ def _solution(model: Model, t_end: float) -> Iterator[_Point]:
     """The points of the solution, through timed events, until the end or `_MOST_STEPS`."""
     parameters = tuple(np.asarray(value, real_dtype()) for value in parameter_values(model))
     point, steps = _Point(0.0, np.array(initial_counts(model), np.float64), parameters), 0
-    standing, late, stop = None, 0.0, t_end
+    event_state, late, stop = None, 0.0, t_end
     while True:
         if network_of(model).events:
-            point, standing, stop, late = _after_events(model, point, standing, late)
+            point, event_state, stop, late = _after_events(model, point, event_state, late)
         yield point
         for point in _stretch(model, point, min(stop, t_end), t_end):  # noqa: B020
             yield point
@@ -74,9 +74,7 @@ def _solution(model: Model, t_end: float) -> Iterator[_Point]:
 
 
 def _stretch(model: Model, start: _Point, stop: float, t_end: float) -> Iterator[_Point]:
-    """By SciPy's implicit solver. A bad rate counts as zero, and a failure ends it early."""
-    from scipy.integrate import BDF
-
+    """A bad rate counts as zero, and a failure ends it early."""
     network, changes = network_of(model), stoichiometry(network_of(model))
 
     def slopes(t: float, counts: np.ndarray) -> np.ndarray:
@@ -90,45 +88,47 @@ def _stretch(model: Model, start: _Point, stop: float, t_end: float) -> Iterator
         here, *nudged = slopes(t, np.vstack([counts, counts + np.diag(nudges)]))
         return (np.array(nudged) - here).T / nudges
 
-    if stop <= start.t:
-        return
-    with warnings.catch_warnings(action="ignore"):
-        solver = BDF(
+    if stop > start.t:
+        steps = implicit_steps(
             lambda t, counts: slopes(t, counts[None])[0],
-            start.t,
+            jacobian,
             start.counts,
-            stop,
+            (start.t, stop),
             max_step=t_end / _FEWEST_STEPS,
-            rtol=_RELATIVE_TOLERANCE,
             atol=_MOLECULES_TOLERANCE,
-            jac=jacobian,
         )
-    while solver.status == "running":
-        with warnings.catch_warnings(action="ignore"):
-            solver.step()
-        if solver.status != "failed":
-            yield _Point(solver.t, np.maximum(solver.y, 0), start.parameters)
+        yield from (_Point(t, counts, start.parameters) for counts, t in steps)
 
 
 def _after_events(
-    model: Model, point: _Point, standing: EventState | None, clock: float
+    model: Model, point: _Point, event_state: EventState | None, clock: float
 ) -> tuple[_Point, EventState, float, float]:
     """The point after the events that are due, with the next alarm and a clock that is past it."""
     whole = np.minimum(point.counts.round(), largest_count()).astype(count_dtype())
-    standing = first_event_state(model, ()) if standing is None else standing
-    standing = standing._replace(counts=tuple(whole), clock=real(clock))
-    standing, ring = jax.device_get(_settled(model, standing, np.asarray(point.t, real_dtype())))
-    counts = np.array(standing.counts)
-    values = {**dict(zip(model.parameters, point.parameters, strict=True)), **standing.parameters}
+    event_state = first_event_state(model, ()) if event_state is None else event_state
+    event_state = event_state._replace(counts=tuple(whole), clock=real(clock))
+    event_state, alarm = jax.device_get(
+        _settled(model, event_state, np.asarray(point.t, real_dtype()))
+    )
+    counts = np.array(event_state.counts)
+    values = {
+        **dict(zip(model.parameters, point.parameters, strict=True)),
+        **event_state.parameters,
+    }
     after = np.where(counts == whole, point.counts, np.maximum(counts, 0))
-    return _Point(point.t, after, tuple(values.values())), standing, float(ring.time), ring.late
+    return (
+        _Point(point.t, after, tuple(values.values())),
+        event_state,
+        float(alarm.time),
+        alarm.late,
+    )
 
 
 @quick_jit
-def _settled(model: Model, standing: EventState, t: Array) -> Any:
+def _settled(model: Model, event_state: EventState, t: Array) -> Any:
     zero = jax.numpy.uint32(0)
-    standing = settle(model, standing, t, Context(Draws((zero, zero), zero), Checks()))
-    return standing, next_alarm(model, standing)
+    event_state = settle(model, event_state, t, Context(Draws((zero, zero), zero), Checks()))
+    return event_state, next_alarm(model, event_state)
 
 
 def _judge(model: Model, path: list[_Point], t_end: float) -> tuple[Any, float, float, bool]:

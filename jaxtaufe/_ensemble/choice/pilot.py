@@ -74,7 +74,7 @@ class _Progress(NamedTuple):
 
 
 def survey(model: Model, sweep: Mapping[str, np.ndarray], t_end: float) -> Survey:
-    """Fly to `t_end`, or for some ten thousand lifetimes. `model` is in the working precision."""
+    """Run to `t_end`, or for some ten thousand lifetimes. `model` is in the working precision."""
     rows = representatives(sweep, REPLICAS)
     own = {
         name: values[rows].astype(count_dtype() if name in model.species else real_dtype())
@@ -165,7 +165,7 @@ def _start(model: Model, sweep: Mapping[str, Array], end: Array) -> _Progress:
 def _advance(
     model: Model, sweep: Mapping[str, Array], pilot: _Progress, end: Array, stride: Array
 ) -> tuple[_Progress, Any]:
-    """The flock `stride` steps later, and its last sighting, packed."""
+    """The pilot `stride` steps later, and its last snapshot, packed."""
     keys = _keys()
 
     def step(pilot: _Progress) -> _Progress:

@@ -35,6 +35,8 @@ _CALL_SECONDS, _LONGEST_CALL_SECONDS = 0.2, 3.0
 _FIRST_BUDGET, _LARGEST_BUDGET = 512, 2**23
 # A loop for the last few replicas is compiled once they have taken about as long as that does.
 _STRAGGLING_SECONDS = 3.0
+# The key of a finished chunk's result in checkpoint format 1.
+_RESULT = "landed"
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -78,8 +80,8 @@ class FirstCalls:
 
 
 @dataclass
-class Course:
-    """What the flights of one run share."""
+class SharedByChunks:
+    """What the chunks of one run share."""
 
     job: Job
     layout: Layout
@@ -91,17 +93,17 @@ class Course:
     call_seconds: float | None = None
 
 
-class Flight:
+class ChunkRun:
     """The chunk that begins with replica `first`. It goes on from `saved`, if that is given."""
 
-    def __init__(self, course: Course, first: int, saved: Any = None) -> None:
-        job, layout = course.job, course.layout
-        self._course, self._job, self._runner = course, job, layout.runner
+    def __init__(self, shared: SharedByChunks, first: int, saved: Any = None) -> None:
+        job, layout = shared.job, shared.layout
+        self._shared, self._job, self._runner = shared, job, layout.runner
         self._first, self._size = first, min(layout.chunk_size, layout.share.stop - first)
         self.replicas = slice(first, first + self._size)
         self.tallies: Counter[str] = Counter()
-        self.has_landed = False
-        self.landed: Any = None
+        self.is_finished = False
+        self.result: Any = None
         self._saved = saved
         self._chunk: Chunk | None = None
         self._held: Any = None
@@ -111,23 +113,28 @@ class Flight:
         self._straggling_seconds = 0.0
         self._guard = guard_for(job, layout.runner, first, self._size)
 
-    def fly(self) -> None:
-        """Go on to the end of the schedule, or until the course is paused."""
-        course, schedule = self._course, self._job.schedule
-        with precision(self._job.dtype), jax.default_device(course.layout.devices[0]):
+    def run(self) -> None:
+        """Go on to the end of the schedule, or until the run is paused."""
+        shared, schedule = self._shared, self._job.schedule
+        with precision(self._job.dtype), jax.default_device(shared.layout.devices[0]):
             self._model = in_working_precision(self._job.model)
-            while not (self.has_landed or course.pause.is_set()):
+            while not (self.is_finished or shared.pause.is_set()):
                 if self._chunk is None:
-                    self._chunk = self._take_off()
-                elif self._output < len(schedule.times):
-                    self._fly_block(schedule.block(self._output, self._runner.block_length))
+                    self._chunk = self._start()
+                elif self._output == len(schedule.times):
+                    self._finish()
                 else:
-                    self._land()
+                    block = schedule.block(self._output, self._runner.block_length)
+                    report, seconds = self._advance(block, self._budget)
+                    self._review(block, report)
+                    self._pace(block, report, seconds)
+                    if report.done.all():
+                        self._hand_over(block)
 
     def snapshot(self) -> Any:
-        """The state of a paused flight, for a later one to go on from."""
-        if self.has_landed:
-            return {"landed": self.landed, "tallies": self.tallies}
+        """The state of a paused chunk, for a later run to go on from."""
+        if self.is_finished:
+            return {_RESULT: self.result, "tallies": self.tallies}
         if self._chunk is None:
             return self._saved
         leaves = jax.tree.leaves(self._chunk)
@@ -138,12 +145,12 @@ class Flight:
             "tallies": self.tallies,
         }
 
-    def _take_off(self) -> Chunk | None:
-        job, layout, saved = self._job, self._course.layout, self._saved
+    def _start(self) -> Chunk | None:
+        job, layout, saved = self._job, self._shared.layout, self._saved
         self._saved = None
-        if saved and "landed" in saved:
+        if saved and _RESULT in saved:
             self.tallies.update(saved["tallies"])
-            self.landed, self.has_landed = saved["landed"], True
+            self.result, self.is_finished = saved[_RESULT], True
             self._note_progress(1.0)
             return None
         # Spare places repeat the last replica, so they cannot fail on their own.
@@ -155,7 +162,7 @@ class Flight:
             for name, values in job.sweep.items()
         }
         fixed = self._runner, layout.devices, self._model
-        with self._course.first_calls.one_first("take off") as is_first:
+        with self._shared.first_calls.one_first("start") as is_first:
             chunk, failed = start(*fixed, seed_words(job.seed), numbers.astype(np.uint32), sweep)
             if np.asarray(failed).any():
                 self._explain(chunk, int(np.argmax(np.asarray(failed))), 0.0, None)
@@ -163,61 +170,58 @@ class Flight:
                 block = job.schedule.block(0, self._runner.block_length)
                 chunk = advance(*fixed, chunk, block, np.int32(0))[0]
         if not saved or _shapes(saved["chunk"]) != _shapes(jax.tree.leaves(chunk)):
-            self._held = self._course.collector.begin(layout)
+            self._held = self._shared.collector.begin(layout)
             return chunk
         self.tallies.update(saved["tallies"])
         self._held, self._output = saved["held"], saved["output"]
         stored = jax.tree.unflatten(jax.tree.structure(chunk), saved["chunk"])
         return place(layout.devices, stored, CHUNK)
 
-    def _fly_block(self, block: Block) -> None:
-        course = self._course
-        while not self._call(block):
-            if course.pause.is_set():
-                return
+    def _hand_over(self, block: Block) -> None:
         assert self._chunk is not None
-        outputs = slice(self._output, self._output + int(block.size))
-        with course.first_calls.one_first("take"):
-            self._held = course.collector.take(
-                self._held, course.layout, self._chunk, self.replicas, outputs
+        shared, outputs = self._shared, slice(self._output, self._output + int(block.size))
+        with shared.first_calls.one_first("take"):
+            self._held = shared.collector.take(
+                self._held, shared.layout, self._chunk, self.replicas, outputs
             )
         self._output = outputs.stop
 
-    def _land(self) -> None:
-        with self._course.first_calls.one_first("land"):
-            self.landed = self._course.collector.land(self._held, self.replicas)
-        self.has_landed, self._chunk, self._held = True, None, None
+    def _finish(self) -> None:
+        with self._shared.first_calls.one_first("finish"):
+            self.result = self._shared.collector.end(self._held, self.replicas)
+        self.is_finished, self._chunk, self._held = True, None, None
         self._note_progress(1.0)
 
-    def _call(self, block: Block) -> bool:
-        """Advance for a moment. Returns whether the block is finished."""
-        chunk, report, seconds = self._advance(block, self._budget)
+    def _review(self, block: Block, report: Report) -> None:
+        """Raise any failure of the last call, and note its tallies and its progress."""
+        assert self._chunk is not None
         if report.failed.any():
             lane = int(np.argmin(np.where(report.failed, report.t, np.inf)))
-            self._explain(chunk, lane, float(report.t[lane]), block)
+            self._explain(self._chunk, lane, float(report.t[lane]), block)
         for name, amounts in report.tallies.items():
             self.tallies[name] += float(amounts.sum(dtype=np.float64))  # type: ignore[assignment]
         times = self._job.schedule.times
         self._note_progress(float(report.t.mean(dtype=np.float64)) / times[-1] if times[-1] else 1)
+        if self._guard and not (report.done.all() and block.first + block.size == len(times)):
+            self._guard.inspect(self._chunk, report)
 
-        done = bool(report.done.all())
-        if self._guard and not (done and block.first + block.size == len(times)):
-            self._guard.inspect(chunk, report)
-        if not done:
-            self._narrow(int((~report.done).sum()), seconds)
-        if not done or seconds > _CALL_SECONDS:
-            if self._course.call_seconds is None:
-                _, _, repeated = self._advance(block, 0)
+    def _pace(self, block: Block, report: Report, seconds: float) -> None:
+        """Size the next call by the `seconds` that the last one took."""
+        shared, unfinished = self._shared, int((~report.done).sum())
+        if unfinished:
+            self._narrow(unfinished, seconds)
+        if unfinished or seconds > _CALL_SECONDS:
+            if shared.call_seconds is None:
+                _, repeated = self._advance(block, 0)
                 aim = min(max(10 * repeated, _CALL_SECONDS), _LONGEST_CALL_SECONDS)
-                self._course.call_seconds = max(aim, 2 * repeated)
-            growth = min(self._course.call_seconds / max(seconds, 1e-6), 8)
+                shared.call_seconds = max(aim, 2 * repeated)
+            growth = min(shared.call_seconds / max(seconds, 1e-6), 8)
             self._budget = int(np.clip(self._budget * growth, 1, _LARGEST_BUDGET))
-        return done
 
     def _narrow(self, unfinished: int, seconds: float) -> None:
         """A group costs the same however few of its replicas run, so stragglers get a small one."""
-        runner = self._course.layout.runner
-        if not isinstance(runner, Pool) or self._course.layout.devices[0].platform != "cpu":
+        runner = self._shared.layout.runner
+        if not isinstance(runner, Pool) or self._shared.layout.devices[0].platform != "cpu":
             return
         if unfinished > 2 * GRAIN:
             self._runner = runner
@@ -226,15 +230,14 @@ class Flight:
             if self._straggling_seconds > _STRAGGLING_SECONDS:
                 self._runner = replace(runner, group_size=GRAIN)
 
-    def _advance(self, block: Block, budget: int) -> tuple[Chunk, Report, float]:
-        began, fixed = time.perf_counter(), (self._runner, self._course.layout.devices, self._model)
-        chunk, report = advance(*fixed, self._chunk, block, np.int32(budget))
-        self._chunk = chunk
+    def _advance(self, block: Block, budget: int) -> tuple[Report, float]:
+        began, fixed = time.perf_counter(), (self._runner, self._shared.layout.devices, self._model)
+        self._chunk, report = advance(*fixed, self._chunk, block, np.int32(budget))
         report = jax.tree.map(lambda x: np.asarray(x)[: self._size], report)
-        return chunk, report, time.perf_counter() - began
+        return report, time.perf_counter() - began
 
     def _note_progress(self, share_done: float) -> None:
-        self._course.add_progress((share_done - self._share_done) * self._size)
+        self._shared.add_progress((share_done - self._share_done) * self._size)
         self._share_done = share_done
 
     def _explain(self, chunk: Chunk, lane: int, t: float, block: Block | None) -> NoReturn:

@@ -14,7 +14,7 @@ Sink = Callable[[slice, slice, list[np.ndarray]], None]
 
 
 class Collector(ABC):
-    """Receives each block of each chunk. Threads call `begin`, `take` and `land` side by side.
+    """Receives each block of each chunk. Threads call `begin`, `take` and `end` side by side.
 
     What it `held` for a chunk, and what it has `kept` of the run, are nests of dicts, lists and
     arrays, so that they can be written to a checkpoint or sent to another host.
@@ -31,11 +31,11 @@ class Collector(ABC):
     def take(self, held: Any, layout: Layout, chunk: Chunk, replicas: slice, outputs: slice) -> Any:
         """Receive the chunk's records of `outputs`, which last only until this returns."""
 
-    def land(self, held: Any, replicas: slice) -> Any:
+    def end(self, held: Any, replicas: slice) -> Any:
         """The result of a finished chunk."""
         return None
 
-    def add(self, landed: Any) -> None:  # noqa: B027
+    def add(self, result: Any) -> None:  # noqa: B027
         """Receive the result of the next chunk. They come in order, so timing changes no sum."""
 
     @abstractmethod

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 from ..._errors import JaxtaufeError
 from ..job import Job
-from .chunk_run import Course, Flight
+from .chunk_run import ChunkRun, SharedByChunks
 from .collector import Collector, Relay, Sink
 from .layout import Layout, earlier_layout
 from .processes import agree, exchange
@@ -48,12 +48,12 @@ def collect(
 ) -> dict[str, float]:
     """Run the whole job into `collector`, on every host. Returns the tallies of all replicas."""
     if layout.hosts == 1:
-        return dict(_Fleet(job, layout, collector, journal).run(progress))
+        return dict(_Share(job, layout, collector, journal).run(progress))
     agree(job, collector.purpose)
     own, failure = None, None
     try:
         shown = progress if layout.share.start == 0 else False
-        tallies = _Fleet(job, layout, collector, journal).run(shown)
+        tallies = _Share(job, layout, collector, journal).run(shown)
         kept = collector.kept(slice(layout.share.start, layout.share.stop))
         own = {"kept": kept, "tallies": tallies}
     except Exception as error:
@@ -66,7 +66,7 @@ def collect(
     return dict(tallies)
 
 
-class _Fleet:
+class _Share:
     """The chunks of one host's share."""
 
     def __init__(
@@ -96,50 +96,52 @@ class _Fleet:
             add_progress(self._next - share.start)
             began = self._next
             for layout in self._stages:
-                course = Course(job, layout, self._collector, add_progress)
+                shared = SharedByChunks(job, layout, self._collector, add_progress)
                 try:
-                    if not self._fly(course, pool, lambda: bool(signals)):
+                    if not self._run_chunks(shared, pool, lambda: bool(signals)):
                         break
                 finally:
-                    course.pause.set()
+                    shared.pause.set()
             else:
                 if journal and is_saved and self._next > began:
                     journal.write(self._state(self._layout, []))
         return self._tallies
 
-    def _fly(self, course: Course, pool: ThreadPoolExecutor, must_stop: Callable[[], bool]) -> bool:
-        """Run the share of the course's layout. Returns whether it got to the end."""
-        layout, journal = course.layout, self._journal
+    def _run_chunks(
+        self, shared: SharedByChunks, pool: ThreadPoolExecutor, must_stop: Callable[[], bool]
+    ) -> bool:
+        """Run the share of the layout. Returns whether it got to the end."""
+        layout, journal = shared.layout, self._journal
         firsts = iter(range(self._next, layout.share.stop, layout.chunk_size))
-        pending: deque[tuple[Flight, Future[None]]] = deque()
+        pending: deque[tuple[ChunkRun, Future[None]]] = deque()
         while self._next < layout.share.stop:
             with suppress(StopIteration):
                 while len(pending) < QUEUED * layout.threads:
                     first = next(firsts)
-                    flight = Flight(course, first, self._saved.pop(first, None))
-                    pending.append((flight, pool.submit(flight.fly)))
+                    chunk = ChunkRun(shared, first, self._saved.pop(first, None))
+                    pending.append((chunk, pool.submit(chunk.run)))
             # Results are taken in order, so the sums and any error do not depend on timing.
             if wait([pending[0][1]], _POLL_SECONDS).done:
-                flight, future = pending.popleft()
+                chunk, future = pending.popleft()
                 future.result()
-                self._collector.add(flight.landed)
-                self._tallies.update(flight.tallies)
-                self._next = flight.replicas.stop
+                self._collector.add(chunk.result)
+                self._tallies.update(chunk.tallies)
+                self._next = chunk.replicas.stop
             if must_stop() or (journal and journal.is_due()):
-                course.pause.set()
+                shared.pause.set()
                 for _, future in pending:
                     future.result()
                 is_last = must_stop()
                 if journal and (is_last or pending):
-                    journal.write(self._state(layout, [flight for flight, _ in pending]))
+                    journal.write(self._state(layout, [chunk for chunk, _ in pending]))
                 if is_last:
                     return False
-                course.pause.clear()
-                pending = deque((flight, pool.submit(flight.fly)) for flight, _ in pending)
+                shared.pause.clear()
+                pending = deque((chunk, pool.submit(chunk.run)) for chunk, _ in pending)
         return True
 
-    def _state(self, layout: Layout, flights: list[Flight]) -> dict[str, Any]:
-        snapshots = self._saved | {each.replicas.start: each.snapshot() for each in flights}
+    def _state(self, layout: Layout, chunks: list[ChunkRun]) -> dict[str, Any]:
+        snapshots = self._saved | {each.replicas.start: each.snapshot() for each in chunks}
         begun = {first: each for first, each in snapshots.items() if each is not None}
         share = self._layout.share
         end = min(max([self._next, *(first + layout.chunk_size for first in begun)]), share.stop)

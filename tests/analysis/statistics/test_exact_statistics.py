@@ -210,13 +210,13 @@ def test_accumulators_lose_nothing_at_ten_billion_samples():
     requests = {"moments": stats.Moments(pooled=True), "bins": stats.Histogram("X", [0, 1e9, 2e9])}
     gathering = Gathering({name: each._bind(setting) for name, each in requests.items()}, setting)
     blocks = 10**9 + np.random.default_rng(0).poisson([[[30]], [[300]]], (2, 128, 2048))
-    landed = []
+    ended = []
     for block in blocks.astype(np.int32):
         chunk = Chunk(Identity((), {}), (), (), (block,))
         held = gathering.take(gathering.begin(layout), layout, chunk, slice(0, 2048), slice(0, 128))
-        landed.append(gathering.land(held, slice(0, 2048)))
+        ended.append(gathering.end(held, slice(0, 2048)))
     rounds = 10**10 // blocks.size + 1
-    for each in landed * rounds:
+    for each in ended * rounds:
         gathering.add(each)
     results, _ = gathering.finish()
     assert results["moments"]["samples"] == results["bins"]["counts"][1] == rounds * blocks.size

@@ -14,7 +14,7 @@ import jaxtaufe as jt
 from jaxtaufe._ensemble.choice import prospects
 from jaxtaufe._ensemble.choice.forecast import forecast
 from jaxtaufe._ensemble.choice.plan import make_plan
-from jaxtaufe._ensemble.host import chunk_run as flight
+from jaxtaufe._ensemble.host import chunk_run
 from jaxtaufe._ensemble.host.layout import lay_out
 from jaxtaufe._ensemble.host.notice import announce
 from jaxtaufe._ensemble.job import make_job
@@ -232,9 +232,9 @@ def test_a_long_run_says_so(t_end, is_long, caplog):
 def test_stragglers_keep_their_paths_in_a_small_group(monkeypatch):
     sweep = {"k": np.where(np.arange(2048) % 512 == 7, 2e4, 200)}
     options = {"method": "gillespie", "sweep": sweep}
-    monkeypatch.setattr(flight, "_STRAGGLING_SECONDS", np.inf)
+    monkeypatch.setattr(chunk_run, "_STRAGGLING_SECONDS", np.inf)
     wide = run(GENE, [5, 10], **options)
-    monkeypatch.setattr(flight, "_STRAGGLING_SECONDS", 0)
+    monkeypatch.setattr(chunk_run, "_STRAGGLING_SECONDS", 0)
     np.testing.assert_array_equal(run(GENE, [5, 10], **options).counts, wide.counts)
 
 

@@ -17,7 +17,7 @@ from jaxtaufe import stats
 from jaxtaufe._analysis.statistics import divergence, gathering
 from jaxtaufe._analysis.statistics.fold import Request, Setting
 from jaxtaufe._analysis.statistics.samples import BlockPosition
-from jaxtaufe._ensemble.host import chunk_run as flight
+from jaxtaufe._ensemble.host import chunk_run
 from jaxtaufe._ensemble.host.layout import runner_for
 from jaxtaufe._ensemble.job import make_job
 from jaxtaufe._ensemble.loops.condition import trace_condition
@@ -76,9 +76,9 @@ def offences_of(runner, job):
 
     def run(leaves, seed, replicas, block, budget):
         model, block = jax.tree.unflatten(structure, leaves), jax.tree.unflatten(layout, block)
-        chunk, failed = flight.start(runner, ONE_DEVICE, model, seed, replicas, {})
+        chunk, failed = chunk_run.start(runner, ONE_DEVICE, model, seed, replicas, {})
         return jax.tree.leaves(
-            (failed, flight.advance(runner, ONE_DEVICE, model, chunk, block, budget))
+            (failed, chunk_run.advance(runner, ONE_DEVICE, model, chunk, block, budget))
         )
 
     block, layout = jax.tree.flatten(job.schedule.block(0, runner.block_length))
