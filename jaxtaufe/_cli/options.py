@@ -92,7 +92,7 @@ method_options = _together(
     click.option(
         "--method",
         metavar="NAME",
-        help="auto (the default), taufe2, taufe, adiabatic, gillespie, gade, deed, deed-poisson "
+        help="auto (default), taufe2, taufe, adiabatic, gillespie, gade, deed, deed-poisson "
         "or lewis. With --dt, auto is taufe2.",
     ),
     click.option("--dt", type=PositiveNumber(), help="The longest step. By default it is chosen."),

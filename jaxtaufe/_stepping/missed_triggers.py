@@ -14,7 +14,8 @@ from .events import EventState, triggers
 
 # A trigger is seen half a step late on average, so this share of steps lengthens its cycle by 2%.
 _OFTEN_TRIGGERED = 0.04
-_OFTEN_OVERSHOT = 0.02
+# An overshoot is mostly one reaction, so this share of them moves no mean by the accuracy.
+_OFTEN_OVERSHOT = 0.04
 _REMEDY = "Use a smaller dt, or method 'auto', which simulates such a model exactly."
 
 

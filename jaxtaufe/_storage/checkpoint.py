@@ -13,6 +13,7 @@ import jax
 
 from .._arguments import positive_number
 from .._ensemble.choice.plan import Plan, requested_method
+from .._ensemble.host.archive import pack, unpack
 from .._ensemble.host.devices import chosen_devices
 from .._ensemble.job import Job
 from .._errors import JaxtaufeError, warn
@@ -20,7 +21,6 @@ from .._methods.auto import Auto
 from .._methods.taufe2 import TauFE2
 from .._model.model import check_model
 from .._stepping.method import FixedStepMethod
-from .archive import pack, unpack
 from .atomic import atomic_write, check_writable, remove_drafts
 from .paths import PathLike, as_path, reading
 from .recipe import Recipe, differences, make_recipe, plan_from, versions

@@ -15,7 +15,7 @@ from ..common.figures import MOST_PANELS, draw_band, panels
 Drawing = Callable[[Axes], None]
 
 
-class Estimates(Protocol):
+class Plottable(Protocol):
     """What a plot reads of a summary."""
 
     @property
@@ -26,7 +26,7 @@ class Estimates(Protocol):
     def interval(self, statistic: str, estimate: str) -> tuple[xr.DataArray, xr.DataArray]: ...
 
 
-def plot_statistics(summary: Estimates, names: Sequence[str], title: str, ax: Any) -> Figure:
+def plot_statistics(summary: Plottable, names: Sequence[str], title: str, ax: Any) -> Figure:
     drawings = [each for name in names for each in _drawings(summary, name)]
     if not drawings:
         raise JaxtaufeError(f"There is nothing to draw in {names}. Plot their datasets yourself.")
@@ -41,7 +41,7 @@ def plot_statistics(summary: Estimates, names: Sequence[str], title: str, ax: An
     return figure
 
 
-def _drawings(summary: Estimates, name: str) -> Iterator[Drawing]:
+def _drawings(summary: Plottable, name: str) -> Iterator[Drawing]:
     result = summary[name]
     kind = result.attrs["statistic"]
 
@@ -130,7 +130,7 @@ def _draw_map(result: Any, shown: Any, ax: Axes) -> None:
 
 
 def _draw_curves(
-    summary: Estimates, name: str, estimate: str, across: str, style: dict[str, Any], ax: Axes
+    summary: Plottable, name: str, estimate: str, across: str, style: dict[str, Any], ax: Axes
 ) -> None:
     value = summary[name][estimate].transpose(..., across)
     lower, upper = (end.transpose(..., across).values for end in summary.interval(name, estimate))

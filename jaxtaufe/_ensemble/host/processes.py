@@ -8,8 +8,8 @@ import numpy as np
 from ..._errors import JaxtaufeError, SimulationError
 from ..._jaxpr.digest import digest
 from ..._model.model import parameter_values
-from ..._storage.archive import pack, unpack
 from ..job import Job
+from .archive import pack, unpack
 
 # Messages travel through device memory, so they go in pieces.
 _PIECE = 2**24
