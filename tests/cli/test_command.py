@@ -12,9 +12,7 @@ import pytest
 import jaxtaufe as jt
 from jaxtaufe._cli import main, startup
 from jaxtaufe._cli.remembered_plan import RememberedPlan
-from jaxtaufe._ensemble import job
 from jaxtaufe._ensemble.choice.plan import Plan
-from jaxtaufe._errors import warn
 from jaxtaufe._methods.registry import DEFAULT_METHOD, METHODS
 from jaxtaufe._model.builtins import T_END
 
@@ -75,27 +73,27 @@ def test_a_printed_seed_repeats_the_run(jaxtaufe):
 def test_a_chosen_step_is_kept_until_anything_changes(jaxtaufe, tmp_path, monkeypatch):
     pilots = []
 
-    def choose(model, method, sweep, times):
-        pilots.append(model)
-        if times[-1] == 3:
-            warn("The pilot has doubts.")
-        return 0.025
+    def choose(prospects, method):
+        pilots.append(prospects.times)
+        return Plan(method, 0.025, None, ("The pilot has doubts.",) * int(prospects.times[-1] == 3))
 
-    def flies_a_pilot(more=""):
+    def runs_a_pilot(more=""):
         before = len(pilots)
-        status, out, _ = jaxtaufe(f"{SMALL.replace('--dt 0.02', '')} {more}")
+        status, out, err = jaxtaufe(f"{SMALL.replace('--dt 0.02', '')} {more}")
+        assert ("has doubts" in err) == (more == "--t-end 3")
         assert (status, "dt=0.025," in out) == (0, True)
         return len(pilots) > before
 
-    monkeypatch.setattr(job, "automatic_step", choose)
+    monkeypatch.setattr("jaxtaufe._ensemble.choice.plan._with_automatic_step", choose)
     monkeypatch.setattr(startup, "_use_cache", lambda: tmp_path)
-    assert flies_a_pilot()
-    assert not flies_a_pilot("--seed 4 --replicas 15")
-    for change in ("--set lam=6000", "--set P=501", "--points 6", "--t-end 3", "--t-end 3"):
-        assert flies_a_pilot(change)
+    assert runs_a_pilot()
+    assert not runs_a_pilot("--seed 4 --replicas 15")
+    for change in ("--set lam=6000", "--set P=501", "--points 6", "--t-end 3"):
+        assert runs_a_pilot(change)
+    assert not runs_a_pilot("--t-end 3")
     for path in tmp_path.glob("*.step"):
         path.write_text("damaged")
-    assert flies_a_pilot()
+    assert runs_a_pilot()
 
 
 def test_a_kept_step_belongs_to_one_network_and_method(tmp_path):

@@ -33,13 +33,14 @@ def test_it_fails_the_papers_step_on_the_circuit():
 def test_it_passes_the_default():
     verdict = jt.check(CIRCUIT, 4, **AMPLE)
     assert verdict.passed, verdict
+    assert verdict.method == "taufe2"
     assert verdict.findings["reference"].values["replicas"] == 2048
     assert verdict.dt == jt.simulate(CIRCUIT, [4], 256, 0, chunk_size=256).dt
     assert 0 < verdict.findings["JSD"].values["floor"] < 0.02
 
 
 def test_it_fails_a_slow_environment_and_names_the_method():
-    verdict = jt.check(CIRCUIT.with_params(lam=5), 4, **AMPLE)
+    verdict = jt.check(CIRCUIT.with_params(lam=5), 4, method="taufe2", **AMPLE)
     assert verdict.findings["time scales"].passed is False
     assert verdict.findings["reference"].passed is False
     assert verdict.recommended == {"method": "gillespie"}
@@ -47,14 +48,14 @@ def test_it_fails_a_slow_environment_and_names_the_method():
 
 @pytest.mark.validation
 def test_a_short_budget_is_reported():
-    verdict = jt.check(CIRCUIT.with_params(lam=1e12), 10, replicas=256, budget=0.2)
+    verdict = jt.check(CIRCUIT.with_params(lam=1e12), 10, method="taufe2", replicas=256, budget=0.2)
     assert verdict.findings["reference"].passed is None
     assert verdict.findings["reference"].text == "not run within the budget"
     assert "speed-up" not in verdict.findings
 
 
 def test_no_budget_is_reported():
-    verdict = jt.check(CIRCUIT, 1, replicas=256, budget=0)
+    verdict = jt.check(CIRCUIT, 1, method="taufe2", replicas=256, budget=0)
     assert verdict.findings["reference"].passed is None
     assert "not compared with a reference" in verdict.advice
     assert "speed-up" not in verdict.findings
@@ -118,6 +119,7 @@ def test_shared_bins_hold_every_count(first, second):
 def test_it_passes_the_built_in_defaults(name):
     verdict = jt.check(jt.load(name))
     assert verdict.passed, verdict
+    assert verdict.method == "taufe2"  # An exact method would only be compared with itself.
 
 
 @pytest.mark.validation
@@ -125,7 +127,7 @@ def test_it_passes_the_built_in_defaults(name):
     ("name", "lam", "options"),
     [
         ("titration-circuit", 1e4, {"method": "taufe", "dt": 0.1}),
-        ("bimodal-switch", 10, {}),
+        ("bimodal-switch", 10, {"method": "taufe2"}),
         ("bimodal-switch", 10, {"method": "taufe", "dt": 0.1}),
     ],
 )
