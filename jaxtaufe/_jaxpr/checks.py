@@ -15,7 +15,7 @@ from .._errors import SimulationError
 from .arithmetic import total
 from .fusion import once
 
-# More are checked one by one, in the form that large networks roll up into arrays.
+# More are checked one by one, in the form that is vectorized for large networks.
 _MOST_SHARING = 24
 
 

@@ -12,7 +12,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Jaxpr, JaxprEqn, Var
+from jax.extend.core import JaxprEqn
+
+from .walk import (
+    Program,
+    apply_equation,
+    apply_primitive,
+    branches,
+    call_kind,
+    called,
+    function_name,
+    interpret,
+)
 
 
 class Interval(NamedTuple):
@@ -41,56 +52,39 @@ _DOMAINS = {
     "acosh": (1, math.inf),
     "log1p": (-1, math.inf),
 }
-_CALLS = {"closed_call", "core_call", "custom_jvp_call", "custom_vjp_call", "jit", "pjit"}
 
 
 def bounds(function: Callable[[Array], Sequence[Array]], low: Array, high: Array) -> list[Interval]:
     """Of each result of `function`, for an argument from `low` to `high`."""
     closed = jax.make_jaxpr(function)(low)
-    return [_ends(each) for each in _run(closed.jaxpr, closed.consts, [Interval(low, high)])]
+    return [_ends(each) for each in _run(closed, [Interval(low, high)])]
 
 
-def _run(program: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
+def _run(program: Program, arguments: Sequence[Any]) -> list[Any]:
     """Evaluate `program` on plain values and intervals. What no interval reaches stays plain."""
-    known = dict(zip([*program.constvars, *program.invars], [*constants, *arguments], strict=True))
 
-    def read(atom: Any) -> Any:
-        return known[atom] if isinstance(atom, Var) else jnp.asarray(atom.val, atom.aval.dtype)
-
-    for equation in program.eqns:
-        inputs = [read(atom) for atom in equation.invars]
+    def rule(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
         if any(isinstance(each, Interval) for each in inputs):
-            results = [_without_nan(each) for each in _bound(equation, inputs)]
-        else:
-            results = _apply(program, equation, inputs)
-        known.update(zip(equation.outvars, results, strict=True))
-    return [read(atom) for atom in program.outvars]
+            return [_without_nan(each) for each in _bound(equation, inputs)]
+        return apply_equation(equation, *inputs)
 
-
-def _apply(program: Jaxpr, equation: JaxprEqn, inputs: Sequence[Any]) -> list[Any]:
-    named = {a: x for a, x in zip(equation.invars, inputs, strict=True) if isinstance(a, Var)}
-    alone = program.replace(
-        constvars=[], invars=list(named), outvars=equation.outvars, eqns=[equation]
-    )
-    return jax.core.eval_jaxpr(alone, [], *named.values())
+    return interpret(program, arguments, rule, enters=lambda call: False)
 
 
 def _bound(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
-    name, parameters = equation.primitive.name, equation.params
-    if name in _CALLS:
-        called = parameters.get("jaxpr") or parameters["call_jaxpr"]
-        if parameters.get("name") == "_interp" and len(inputs) == 3 and _only_first(inputs):
-            return [_interpolated(*inputs)]
-        return _run(called.jaxpr, called.consts, inputs)
-    if name == "cond":
-        branches = [_run(each.jaxpr, each.consts, inputs[1:]) for each in parameters["branches"]]
+    name = equation.primitive.name
+    if function_name(equation) == "_interp" and len(inputs) == 3 and _only_first(inputs):
+        return [_interpolated(*inputs)]
+    if call_kind(equation):
+        return _run(called(equation), inputs)
+    if outcomes := [_run(each, inputs[1:]) for each in branches(equation)]:
         return [
             _selected(lax.select_n, _ends(inputs[0]), *map(_ends, cases))
-            for cases in zip(*branches, strict=True)
+            for cases in zip(*outcomes, strict=True)
         ]
 
     def operation(*operands: Any) -> Any:
-        return equation.primitive.bind(*operands, **parameters)
+        return apply_primitive(equation, *operands)[0]
 
     ends = [_ends(each) for each in inputs]
     if name in _DOMAINS:
@@ -100,9 +94,8 @@ def _bound(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
     if name in _FALLING:
         return [Interval(operation(ends[0].high), operation(ends[0].low))]
     if name in _RISING or name in _DOMAINS:
-        low, high = (operation(*side) for side in zip(*ends, strict=True))
-        is_list = equation.primitive.multiple_results
-        return list(map(Interval, low, high)) if is_list else [Interval(low, high)]
+        low, high = (apply_primitive(equation, *side) for side in zip(*ends, strict=True))
+        return list(map(Interval, low, high))
     if name not in _RULES:
         raise NoRuleError(name)
     return [_RULES[name](operation, *ends)]

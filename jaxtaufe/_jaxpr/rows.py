@@ -1,7 +1,7 @@
 """Treat a long list of per-replica scalars as the rows of one array, [row, replica].
 
 `vmap` would put the replicas first, and so off the vector axis. `on_rows` keeps them last. It is
-one operation in a trace, so that `rolling` can hand it whole arrays where it has them.
+one operation in a trace, so that `vectorize` can hand it whole arrays where it has them.
 """
 
 import functools

@@ -11,7 +11,8 @@ from typing import Any
 import jax
 from jax.extend.core import Jaxpr, Var
 
-from .rolling import is_large, prune, roll, variables
+from .vectorize import is_large, vectorize
+from .walk import independent_of, prune
 
 # Repeating a broadcast is free, while a hoisted one is an array to read from memory.
 _CHEAPER_INSIDE = {"broadcast_in_dim", "iota"}
@@ -32,15 +33,9 @@ class Staged:
         known = self._known | dict(zip(program.invars, leaves, strict=False))
         pending = program.invars[len(leaves) :]
 
-        varying, early, late = set(pending), [], []
-        for equation in program.eqns:
-            if varying.isdisjoint(variables(equation.invars)) and not equation.effects:
-                early.append(equation)
-                if equation.primitive.name in _CHEAPER_INSIDE:
-                    late.append(equation)
-            else:
-                varying.update(equation.outvars)
-                late.append(equation)
+        early, varying = independent_of(program, pending)
+        hoisted = {id(each) for each in early if each.primitive.name not in _CHEAPER_INSIDE}
+        late = [each for each in program.eqns if id(each) not in hoisted]
         late, needed = prune(late, program.outvars)
 
         handed_over = [variable for variable in needed if variable not in varying]
@@ -62,13 +57,14 @@ def stage(function: Callable[..., Any], *examples: Any) -> Staged:
     """Trace `function`, and do at once the work that depends on none of its arguments."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     if is_large(closed.jaxpr):
-        closed = roll(closed, [n for n, each in enumerate(examples) for _ in jax.tree.leaves(each)])
+        kinds = [n for n, each in enumerate(examples) for _ in jax.tree.leaves(each)]
+        closed = vectorize(closed, kinds)
     known = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
     return Staged(closed.jaxpr.replace(constvars=[]), known, shapes).fix()
 
 
 def compact(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, rolled up into arrays if it is large. `stage` does that too."""
+    """`function`, vectorized if it is large. `stage` does that too."""
     return lambda *arguments: stage(function, *arguments)(*arguments)
 
 

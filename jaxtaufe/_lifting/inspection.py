@@ -1,15 +1,16 @@
 """Read a traced formula on the host, with NumPy, where only some of its inputs are known."""
 
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
 
 from .._jaxpr.precision import precision
-from .._model.formula import Formula
+from .._jaxpr.walk import Atom, apply_primitive, interpret
+from .._model.formula import Case, Formula
 
 _COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 # JAX would compile each of these on first use, which costs more than all the rest.
@@ -21,7 +22,6 @@ _IN_NUMPY: dict[str, Callable[..., Any]] = {
     "min": np.minimum,
     "select_n": lambda which, *options: np.choose(np.asarray(which, int), options),
 }
-_CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 _KEEP_A_ZERO = {"div", "neg", "abs", "sqrt", "square", "convert_element_type", "copy"}
 _MAKE_A_ZERO = {"add", "sub", "max", *_COMPARISONS}
 
@@ -65,34 +65,20 @@ def _read(formula: Formula, inputs: Mapping[str, Known]) -> list[Known]:
     def as_float(known: Known) -> Known:
         return known if known.value is None else known._replace(value=np.float64(known.value))
 
+    def result(case: Case) -> Known:
+        arguments = [as_float(inputs[name]) for name in case.inputs]
+        return interpret(case.programs["float64"], arguments, _apply, _constant)[0]
+
     with np.errstate(all="ignore"):
-        return [
-            _run(case.programs["float64"], [as_float(inputs[name]) for name in case.inputs])[0]
-            for case in formula.cases.values()
-        ]
+        return [result(case) for case in formula.cases.values()]
 
 
-def _run(program: ClosedJaxpr, inputs: Sequence[Known]) -> list[Known]:
-    jaxpr = program.jaxpr
-    seen = dict(zip(jaxpr.invars, inputs, strict=True))
-    seen |= dict(zip(jaxpr.constvars, map(_constant, program.consts), strict=True))
-
-    def look_up(atoms: Sequence[Any]) -> list[Known]:
-        return [_constant(atom.val) if isinstance(atom, Literal) else seen[atom] for atom in atoms]
-
-    for equation in jaxpr.eqns:
-        seen.update(zip(equation.outvars, _apply(equation, look_up(equation.invars)), strict=True))
-    return look_up(jaxpr.outvars)
-
-
-def _constant(value: Any) -> Known:
+def _constant(value: Any, atom: Atom) -> Known:
     return Known(np.asarray(value), vanishes=not np.any(value))
 
 
 def _apply(equation: JaxprEqn, inputs: list[Known]) -> list[Known]:
     name = equation.primitive.name
-    if name in _CALLS:
-        return _run(equation.params[_CALLS[name]], inputs)
     if name == "mul" and any(each.vanishes for each in inputs):
         zero = min((each for each in inputs if each.vanishes), key=lambda x: len(x.parameters))
         return [_zero(equation, zero)]
@@ -133,7 +119,6 @@ def _compute(equation: JaxprEqn, values: list[Any]) -> list[Any]:
         return [values[0] / values[1] if name == "div" else values[0] ** equation.params["y"]]
     with precision("float64"), jax.core.eval_context():
         try:
-            found = equation.primitive.bind(*values, **equation.params)
+            return [np.asarray(each) for each in apply_primitive(equation, *values)]
         except (TypeError, ValueError, AttributeError):  # It needs more than its parameters.
             return [None] * len(equation.outvars)
-    return [np.asarray(x) for x in (found if equation.primitive.multiple_results else [found])]

@@ -10,17 +10,22 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
 
 from .._jaxpr.precision import real, real_dtype
+from .._jaxpr.walk import (
+    Program,
+    apply_equation,
+    branches,
+    called,
+    function_name,
+    has_own_derivative,
+    interpret,
+)
 from .formula import Case, Values
-
-_INLINED = {"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat", "remat2"}
-_CUSTOM_DERIVATIVE = {"custom_jvp_call", "custom_vjp_call"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -154,22 +159,16 @@ class Graph:
                 new[old] = self.node(old.op, operands, old.apply, self._keys[old], **kind)
         return new.get(root, root)
 
-    def _inline(self, program: Any, inputs: Sequence[Node]) -> list[Node]:
-        jaxpr = getattr(program, "jaxpr", program)
-        known = dict(zip(jaxpr.invars, inputs, strict=True))
-        for variable, value in zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True):
-            known[variable] = self.constant(value, variable.aval.dtype)
+    def _inline(self, program: Program, inputs: Sequence[Node]) -> list[Node]:
+        return interpret(
+            program,
+            inputs,
+            self._results,
+            lambda value, atom: self.constant(value, atom.aval.dtype),
+            lambda call: not has_own_derivative(call) and function_name(call) != "searchsorted",
+        )
 
-        def read(atom: Any) -> Node:
-            is_literal = isinstance(atom, Literal)
-            return self.constant(atom.val, atom.aval.dtype) if is_literal else known[atom]
-
-        for equation in jaxpr.eqns:
-            results = self._results(jaxpr, equation, [read(atom) for atom in equation.invars])
-            known.update(zip(equation.outvars, results, strict=True))
-        return [read(atom) for atom in jaxpr.outvars]
-
-    def _results(self, jaxpr: Jaxpr, equation: JaxprEqn, operands: list[Node]) -> list[Node]:
+    def _results(self, equation: JaxprEqn, operands: list[Node]) -> list[Node]:
         op, settings = equation.primitive.name, equation.params
         kinds: list[dict[str, Any]] = [
             {"shape": each.aval.shape, "dtype": each.aval.dtype}  # type: ignore[attr-defined]
@@ -182,24 +181,21 @@ class Graph:
 
         # Some calls must run as they are. What they do inside is kept as further operands, which
         # the call ignores, so that its kinks and steps can still be found.
-        inside: list[Node] = []
-        if op in _INLINED and settings.get("name") == "searchsorted":
+        if function_name(equation) == "searchsorted":
             edges, point = operands[-2:]
             shape = *point.shape, *edges.shape
             gap = self.node("gap", [point, edges], jnp.subtract.outer, shape=shape)
             inside = [self.node("gt", [gap, self.zero], operator.gt, shape=shape, dtype=bool)]
-        elif op in _INLINED:
-            return self._inline(settings.get("jaxpr") or settings["call_jaxpr"], operands)
-        elif op in _CUSTOM_DERIVATIVE:
-            inside = self._inline(settings["call_jaxpr"], operands)
-        elif op == "cond":
-            inside = [n for each in settings["branches"] for n in self._inline(each, operands[1:])]
+        elif has_own_derivative(equation):
+            inside = self._inline(called(equation), operands)
+        else:
+            inside = [n for each in branches(equation) for n in self._inline(each, operands[1:])]
 
         key = _settings_key(equation)
         if not equation.primitive.multiple_results:
             apply = _SAFER.get(op) or functools.partial(equation.primitive.bind, **settings)
             return [self.node(op, operands, apply, key, detail=settings, **kinds[0])]
-        call = self.node(op, [*operands, *inside], _caller(jaxpr, equation), key, detail=settings)
+        call = self.node(op, [*operands, *inside], _caller(equation), key, detail=settings)
         return [
             self.node("result", [call], operator.itemgetter(position), position, **kind)
             for position, kind in enumerate(kinds)
@@ -290,13 +286,9 @@ def _settings_key(equation: JaxprEqn) -> Hashable:
     return key
 
 
-def _caller(jaxpr: Jaxpr, equation: JaxprEqn) -> Callable[..., Any]:
+def _caller(equation: JaxprEqn) -> Callable[..., Any]:
     """A function that runs this one equation, and ignores further arguments."""
-    places = {x: i for i, x in enumerate(equation.invars) if not isinstance(x, Literal)}
-    alone = jaxpr.replace(
-        constvars=[], invars=list(places), eqns=[equation], outvars=list(equation.outvars)
-    )
-    return lambda *operands: jax.core.eval_jaxpr(alone, [], *(operands[i] for i in places.values()))
+    return lambda *operands: apply_equation(equation, *operands[: len(equation.invars)])
 
 
 _REARRANGEMENTS = {

@@ -6,9 +6,10 @@ from typing import Any, NoReturn
 import jax
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import ClosedJaxpr
 
 from .._errors import JaxtaufeError, unknown_name
+from .._jaxpr.walk import independent_of, prune, variables
 
 
 class Label(str):
@@ -67,18 +68,14 @@ def guarded_label(environment: str, states: Sequence[Any], state: Any) -> Any:
 def check_indices(program: ClosedJaxpr, what: str) -> None:
     """Refuse a fixed index beyond the end of an array, where JAX would take the nearest entry."""
     jaxpr = program.jaxpr
-    varying = set(jaxpr.invars)
-    constant: list[Any] = []
-
-    def is_fixed(atoms: Sequence[Any]) -> bool:
-        return all(isinstance(atom, Literal) or atom not in varying for atom in atoms)
-
+    fixed, varying = independent_of(jaxpr, jaxpr.invars)
+    # Calls are not entered, since JAX's own functions may rely on the nearest entry.
     equation: Any
     for equation in jaxpr.eqns:
         axes = _indexed_axes(equation)
-        if axes and is_fixed(indices := equation.invars[1:]):
+        if axes and varying.isdisjoint(variables(indices := equation.invars[1:])):
             with jax.core.eval_context():
-                needed = jaxpr.replace(invars=[], eqns=constant, outvars=indices)
+                needed = jaxpr.replace(invars=[], eqns=prune(fixed, indices)[0], outvars=indices)
                 values = jax.core.eval_jaxpr(needed, program.consts)
             shape, sizes = equation.invars[0].aval.shape, equation.params["slice_sizes"]
             starts = np.asarray(values).reshape(-1, len(axes))
@@ -87,10 +84,6 @@ def check_indices(program: ClosedJaxpr, what: str) -> None:
                     f"The {what} reads beyond the end of an array of shape {shape}. Indices and "
                     "numbered states start at 0, and each state needs its own entry."
                 )
-        if is_fixed(equation.invars):
-            constant.append(equation)
-        else:
-            varying.update(equation.outvars)
 
 
 def _indexed_axes(equation: Any) -> Sequence[int]:

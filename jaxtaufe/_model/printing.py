@@ -4,9 +4,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import JaxprEqn
 
 from .._arguments import is_traced
+from .._jaxpr.walk import CallKind, call_kind, function_name, interpret
 from .event import TracedEvent, passed
 from .formula import TIME, Case, Formula
 from .network import Network
@@ -126,7 +127,13 @@ def _formula_term(formula: Formula, labels: Mapping[str, Sequence[Any]]) -> _Ter
 
 def _case_term(case: Case) -> _Term:
     try:
-        return _program_term(case.programs["float64"], [_symbol(name) for name in case.inputs])
+        return interpret(
+            case.programs["float64"],
+            [_symbol(name) for name in case.inputs],
+            _short_term,
+            lambda value, atom: _constant(value),
+            lambda call: call_kind(call) is CallKind.CUSTOM_JVP and len(call.outvars) == 1,
+        )[0]
     except _UnprintableError:
         return _opaque(case.inputs)
 
@@ -136,25 +143,16 @@ def _symbol(name: str) -> _Term:
 
 
 def _opaque(names: Sequence[str]) -> _Term:
-    return f"f({', '.join(_symbol(name)[0] for name in names)})", _ATOM
+    return _function_term("f", [_symbol(name) for name in names])
 
 
-def _program_term(program: ClosedJaxpr, inputs: Sequence[_Term]) -> _Term:
-    jaxpr = program.jaxpr
-    terms = dict(zip(jaxpr.invars, inputs, strict=True))
-    terms.update(zip(jaxpr.constvars, map(_constant, program.consts), strict=True))
-
-    def read(atom: Any) -> _Term:
-        return _constant(atom.val) if isinstance(atom, Literal) else terms[atom]
-
-    for equation in jaxpr.eqns:
-        if len(equation.outvars) != 1:
-            raise _UnprintableError
-        term = _operation_term(equation, [read(atom) for atom in equation.invars])
-        if len(term[0]) > _LONGEST_FORMULA:
-            raise _UnprintableError
-        terms[equation.outvars[0]] = term
-    return read(jaxpr.outvars[0])
+def _short_term(equation: JaxprEqn, operands: list[_Term]) -> list[_Term]:
+    if len(equation.outvars) != 1:
+        raise _UnprintableError
+    term = _operation_term(equation, operands)
+    if len(term[0]) > _LONGEST_FORMULA:
+        raise _UnprintableError
+    return [term]
 
 
 def _constant(value: Any) -> _Term:
@@ -162,14 +160,14 @@ def _constant(value: Any) -> _Term:
     return text, _SUM if text.startswith("-") else _ATOM
 
 
-def _operation_term(equation: Any, operands: list[_Term]) -> _Term:
+def _operation_term(equation: JaxprEqn, operands: list[_Term]) -> _Term:
     name, settings = equation.primitive.name, equation.params
     if name in _TRANSPARENT:
         return operands[0]
-    if name == "custom_jvp_call":
-        return _program_term(settings["call_jaxpr"], operands)
-    if name in ("jit", "pjit") and settings["name"].startswith(EXACT):
-        name, settings = settings["name"].removeprefix(EXACT), {}
+    if (function := function_name(equation)).startswith(EXACT):
+        name, settings = function.removeprefix(EXACT), {}
+    elif function:
+        return _function_term(function.lstrip("_"), operands)
     if name == "integer_pow":
         name, operands = "pow", [operands[0], _constant(settings["y"])]
     if name in _INFIX:
@@ -178,13 +176,15 @@ def _operation_term(equation: Any, operands: list[_Term]) -> _Term:
         return f"{left}{sign}{_bracket(operands[1], binding + 1)}", binding
     if name == "neg":
         return f"-{_bracket(operands[0], _PRODUCT)}", _SUM
-    if name == "slice" and equation.outvars[0].aval.size == 1:
+    if name == "slice" and getattr(equation.outvars[0].aval, "size", 0) == 1:
         index = ", ".join(map(str, settings["start_indices"]))
         return f"{_bracket(operands[0], _ATOM)}[{index}]", _ATOM
-    if name in ("jit", "pjit"):
-        name = settings["name"].lstrip("_")
-    elif any(value is not None for value in settings.values()):
+    if any(value is not None for value in settings.values()):
         raise _UnprintableError
+    return _function_term(name, operands)
+
+
+def _function_term(name: str, operands: Sequence[_Term]) -> _Term:
     return f"{name}({', '.join(text for text, _ in operands)})", _ATOM
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from .._jaxpr.walk import all_equations
 from .._model.network import Network
 
 _SLOW_FUNCTIONS = {
@@ -57,7 +58,7 @@ class Cost(NamedTuple):
 def cost_of_functions(network: Network) -> float:
     """The seconds that powers, exponentials and the like add to one evaluation of the rates."""
     slow = sum(
-        any(equation.primitive.name in _SLOW_FUNCTIONS for equation in case.program.jaxpr.eqns)
+        any(equation.primitive.name in _SLOW_FUNCTIONS for equation in all_equations(case.program))
         for channel in network.channels
         for case in channel.formula.cases.values()
     )

@@ -7,14 +7,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from ..._arguments import is_traced
+from ..._jaxpr.walk import (
+    Atom,
+    P,
+    Program,
+    apply_primitive,
+    as_array,
+    call_kind,
+    has_own_derivative,
+    inner_programs,
+    interpret,
+    with_equations,
+    with_inner_programs,
+    without_constants,
+)
 
 Names = frozenset[Any]
 
-_CALLS = {"closed_call", "core_call", "jit", "pjit"}
-_WITH_OWN_DERIVATIVE = {"custom_jvp_call", "custom_vjp_call"}
 _ROUNDING = {"ceil", "floor", "round"}
 _STEPS = {*_ROUNDING, "argmax", "argmin", "eq", "ge", "gt", "le", "lt", "ne", "rem", "sign"}
 # fmt: off
@@ -35,59 +47,47 @@ _CUMULATIVE = {"cummax", "cummin", "cumprod", "cumsum"}
 
 
 def sources(
-    program: Jaxpr, inputs: Sequence[Names], steps: list[Names] | None = None
+    program: Program, inputs: Sequence[Names], steps: list[Names] | None = None
 ) -> list[Names]:
     """For each result, the union of the `inputs` that it depends on.
 
     `steps` gets the same for each operation whose result jumps, such as a comparison.
     """
-    known = dict(zip(program.invars, inputs, strict=True))
 
-    def read(atom: Any) -> Names:
-        return known.get(atom, frozenset()) if isinstance(atom, Var) else frozenset()
-
-    for equation in program.eqns:
-        given = [read(atom) for atom in equation.invars]
+    def rule(equation: JaxprEqn, given: list[Names]) -> list[Names]:
         merged = frozenset().union(*given)
-        results = [merged] * len(equation.outvars)
-        if merged and equation.primitive.name in _CALLS:
-            results = sources(next(iter(_programs(equation))), given, steps)
-        elif merged and steps is not None:
+        if merged and steps is not None and not has_own_derivative(equation):
             if _is_step(equation):
                 steps.append(merged)
-            if equation.primitive.name not in _WITH_OWN_DERIVATIVE:
-                for inner in _programs(equation):
-                    sources(inner, [merged] * len(inner.invars), steps)
-        known.update(zip(equation.outvars, results, strict=True))
-    return [read(atom) for atom in program.outvars]
+            for inner in inner_programs(equation):
+                sources(inner, [merged] * len(without_constants(inner).invars), steps)
+        return [merged] * len(equation.outvars)
+
+    return interpret(program, inputs, rule, lambda value, atom: frozenset(), _is_plain_call)
 
 
-def thresholds(program: Jaxpr, names: Iterable[Any]) -> list[Names]:
+def thresholds(program: Program, names: Iterable[Any]) -> list[Names]:
     """For each operation whose result jumps, the `names` of the inputs that decide it."""
     steps: list[Names] = []
     sources(program, [frozenset([name]) for name in names], steps)
     return steps
 
 
-def unrounded(closed: ClosedJaxpr) -> ClosedJaxpr:
+def unrounded(program: P) -> P:
     """The program with its rounding left out."""
 
     def without(equation: JaxprEqn) -> JaxprEqn:
         if equation.primitive.name in _ROUNDING:
             return equation.replace(primitive=lax.copy_p, params={})
-        if equation.primitive.name in ("jit", "pjit"):
-            inner = unrounded(equation.params["jaxpr"])
-            return equation.replace(params={**equation.params, "jaxpr": inner})
-        return equation
+        return with_inner_programs(equation, unrounded) if _is_plain_call(equation) else equation
 
-    program = closed.jaxpr.replace(eqns=[without(each) for each in closed.jaxpr.eqns])
-    return ClosedJaxpr(program, closed.consts)
+    return with_equations(program, [without(each) for each in without_constants(program).eqns])
 
 
 def latest(closed: ClosedJaxpr, stamps: Sequence[np.ndarray]) -> list[np.ndarray]:
     """For each entry of each result, the largest of the `stamps` of the entries it depends on."""
     with jax.core.eval_context():
-        found = _stamp(closed.jaxpr, closed.consts, [_Stamped(each) for each in stamps])
+        found = interpret(closed, [_Stamped(each) for each in stamps], _stamp, _constant)
     return [_stamps(*pair) for pair in zip(found, closed.jaxpr.outvars, strict=True)]
 
 
@@ -103,24 +103,14 @@ def _stamps(value: Any, atom: Any) -> np.ndarray:
     return np.broadcast_to(found, atom.aval.shape)
 
 
-def _stamp(program: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
-    constants = [_Stamped(0) if is_traced(each) else each for each in constants]
-    known = dict(zip([*program.constvars, *program.invars], [*constants, *arguments], strict=True))
+def _constant(value: Any, atom: Atom) -> Any:
+    return _Stamped(0) if is_traced(value) else as_array(value, atom)
 
-    def read(atom: Any) -> Any:
-        return known[atom] if isinstance(atom, Var) else jnp.asarray(atom.val, atom.aval.dtype)
 
-    for equation in program.eqns:
-        given = [read(atom) for atom in equation.invars]
-        inner = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
-        if equation.primitive.name in _CALLS | _WITH_OWN_DERIVATIVE and inner is not None:
-            results = _stamp(getattr(inner, "jaxpr", inner), getattr(inner, "consts", ()), given)
-        elif any(isinstance(each, _Stamped) for each in given) or any(_programs(equation)):
-            results = [_Stamped(each) for each in _passed_on(equation, given)]
-        else:
-            results = _bind(equation, given)
-        known.update(zip(equation.outvars, results, strict=True))
-    return [read(atom) for atom in program.outvars]
+def _stamp(equation: JaxprEqn, given: list[Any]) -> list[Any]:
+    if any(isinstance(each, _Stamped) for each in given) or any(inner_programs(equation)):
+        return [_Stamped(each) for each in _passed_on(equation, given)]
+    return apply_primitive(equation, *map(jnp.asarray, given))
 
 
 def _passed_on(equation: JaxprEqn, given: Sequence[Any]) -> list[Any]:
@@ -129,7 +119,7 @@ def _passed_on(equation: JaxprEqn, given: Sequence[Any]) -> list[Any]:
     if name in _ELEMENTWISE:
         return [np.max(np.broadcast_arrays(*stamps), axis=0)]
     if name in _REARRANGING:
-        return _bind(equation, stamps)
+        return apply_primitive(equation, *map(jnp.asarray, stamps))
     if name in _INDEXING and not any(isinstance(each, _Stamped) for each in given[1:]):
         filled = {"fill_value": 0} if name == "gather" else {}
         return [equation.primitive.bind(stamps[0], *given[1:], **{**options, **filled})]
@@ -147,9 +137,8 @@ def _passed_on(equation: JaxprEqn, given: Sequence[Any]) -> list[Any]:
     return [max((each.max(initial=0) for each in stamps), default=0)] * len(equation.outvars)
 
 
-def _bind(equation: JaxprEqn, arguments: Sequence[Any]) -> list[Any]:
-    result = equation.primitive.bind(*map(jnp.asarray, arguments), **equation.params)
-    return list(result) if equation.primitive.multiple_results else [result]
+def _is_plain_call(equation: JaxprEqn) -> bool:
+    return call_kind(equation) is not None and not has_own_derivative(equation)
 
 
 def _is_step(equation: JaxprEqn) -> bool:
@@ -160,10 +149,3 @@ def _is_step(equation: JaxprEqn) -> bool:
         return jnp.issubdtype(was, jnp.floating) and not jnp.issubdtype(now, jnp.floating)
     # x != x only looks for NaN.
     return name in _STEPS and not (name == "ne" and equation.invars[0] is equation.invars[1])
-
-
-def _programs(equation: JaxprEqn) -> Iterable[Jaxpr]:
-    for option in equation.params.values():
-        for each in option if isinstance(option, tuple | list) else [option]:
-            if isinstance(program := getattr(each, "jaxpr", each), Jaxpr):
-                yield program

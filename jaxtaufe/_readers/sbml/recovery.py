@@ -7,10 +7,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
 
 from ..._errors import JaxtaufeError
 from ..._jaxpr.precision import precision
+from ..._jaxpr.walk import apply_primitive, function_name, interpret
 from ..._model.formula import Case
 from ..._model.printing import EXACT
 from ..formulas.expression import (
@@ -30,7 +31,6 @@ from ..formulas.expression import (
 )
 
 _TRUTHS = {*COMPARISONS, "and", "or", "xor", "not"}
-_CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"}
 # These only move entries about. The value is how many leading operands hold entries.
 _MOVES = dict.fromkeys(("broadcast_in_dim", "reshape", "rev", "slice", "squeeze", "transpose"), 1)
 _MOVES |= {"dynamic_slice": 1, "gather": 1, "split": 1, "unstack": 1, "concatenate": 0, "stack": 0}
@@ -52,31 +52,21 @@ def recover(case: Case, inputs: Mapping[str, Any]) -> Expression:
     """`inputs` holds an expression for each name, or an array of them."""
     arguments = [np.asarray(inputs[name], object) for name in case.inputs]
     with precision("float64"):
-        return _symbolic(_run(case.programs["float64"], arguments)[0]).item()
-
-
-def _run(program: ClosedJaxpr, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """Values are arrays of expressions, or of plain numbers for as long as they are constant."""
-    jaxpr = program.jaxpr
-    given = [*map(np.asarray, program.consts), *arguments]
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
-
-    def read(atom: Any) -> np.ndarray:
-        is_literal: bool = isinstance(atom, Literal)
-        return np.asarray(atom.val, atom.aval.dtype) if is_literal else known[atom]
-
-    for equation in jaxpr.eqns:
-        results = _step(equation, [read(atom) for atom in equation.invars])
-        known.update(zip(equation.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+        results = interpret(
+            case.programs["float64"],
+            arguments,
+            _step,
+            lambda value, atom: np.asarray(value, atom.aval.dtype),
+            lambda call: not function_name(call).startswith(EXACT),
+        )
+        return _symbolic(results[0]).item()
 
 
 def _step(equation: JaxprEqn, operands: list[np.ndarray]) -> list[np.ndarray]:
+    """Values are arrays of expressions, or of plain numbers for as long as they are constant."""
     name, settings = equation.primitive.name, equation.params
-    if name in _CALLS:
-        if not settings.get("name", "").startswith(EXACT):
-            return _run(settings.get("jaxpr") or settings["call_jaxpr"], operands)
-        name = settings["name"].removeprefix(EXACT)
+    if function := function_name(equation):
+        name = function.removeprefix(EXACT)
     elif all(each.dtype != object for each in operands):
         return _bind(equation, operands)
     if name in _MOVES:
@@ -102,8 +92,7 @@ def _is_scalar(equation: JaxprEqn) -> bool:
 
 def _bind(equation: JaxprEqn, operands: Sequence[np.ndarray]) -> list[np.ndarray]:
     with jax.ensure_compile_time_eval():
-        result = equation.primitive.bind(*map(jax.numpy.asarray, operands), **equation.params)
-    return list(map(np.asarray, result if equation.primitive.multiple_results else [result]))
+        return list(map(np.asarray, apply_primitive(equation, *map(jax.numpy.asarray, operands))))
 
 
 def _move(equation: JaxprEqn, operands: list[np.ndarray], sources: int) -> list[np.ndarray]:

@@ -1,4 +1,4 @@
-"""Roll a long unrolled program up into operations on arrays.
+"""Vectorize a long program of scalar operations into a short one on arrays.
 
 Rates, moments and checks are written one scalar at a time. XLA's compile time goes with the number
 of its kernels, so for a large network that takes minutes. But such a network repeats a few forms.
@@ -17,10 +17,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
 from .digest import digest
 from .rows import MANY, Rows, in_order, on_rows_p, split, take_rows
+from .walk import (
+    Atom,
+    CallKind,
+    Program,
+    all_equations,
+    apply_equation,
+    call_kind,
+    called,
+    interpret,
+    prune,
+    variables,
+    with_equations,
+    with_inner_programs,
+    without_constants,
+)
 
 # For each associative operation: how to apply it along an axis, and to two values.
 _FOLDS: dict[str, tuple[Callable[..., Array], Callable[..., Array]]] = {
@@ -30,12 +45,12 @@ _FOLDS: dict[str, tuple[Callable[..., Array], Callable[..., Array]]] = {
     "or": (jnp.any, lax.bitwise_or),
 }
 _LONG_CHAIN = 16
-# Rolled up, these would run every branch, or wait for their slowest member.
+# Vectorized, these would run every branch, or wait for their slowest member.
 _ALWAYS_ALONE = {"cond", "while", "optimization_barrier", on_rows_p.name}
 
 
 class _Ref(NamedTuple):
-    """One value of the unrolled program."""
+    """One value of the original program."""
 
     group: "_Group"
     row: int
@@ -70,35 +85,30 @@ class _Batch:
     results: list[_Group]
     members: dict[tuple[_Ref, ...], int] = field(default_factory=dict)
     """The row of the operation with these operands. One that is repeated is done once."""
-    is_fold: bool = False
 
 
-def is_large(program: Jaxpr) -> bool:
+def is_large(program: Program) -> bool:
     """Whether it deals with many values, which the code that traced it shows by `on_rows`."""
     return any(
-        (
-            equation.primitive is on_rows_p
-            and max(len(equation.invars), len(equation.outvars)) >= MANY
-        )
-        or any(is_large(each.jaxpr) for each in _inner(equation))
-        for equation in program.eqns
+        each.primitive is on_rows_p and max(len(each.invars), len(each.outvars)) >= MANY
+        for each in all_equations(program)
     )
 
 
-def roll(closed: ClosedJaxpr, kinds: Sequence[Hashable] | None = None) -> ClosedJaxpr:
+def vectorize(closed: ClosedJaxpr, kinds: Sequence[Hashable] | None = None) -> ClosedJaxpr:
     """An equal program. Inputs of different `kinds` never share an array."""
 
-    def rolled(*inputs: Array) -> list[Array]:
-        roller = _Roller()
+    def vectorized(*inputs: Array) -> list[Array]:
+        vectorizer = _Vectorizer()
         named = zip(kinds or [None] * len(inputs), inputs, strict=True)
-        results = roller.read(closed, [roller.leaf(kind, value) for kind, value in named])
-        roller.write()
+        results = vectorizer.read(closed, [vectorizer.leaf(kind, value) for kind, value in named])
+        vectorizer.write()
         return [group.value(row) for group, row in results]
 
-    return jax.make_jaxpr(rolled)(*closed.in_avals)
+    return jax.make_jaxpr(vectorized)(*closed.in_avals)
 
 
-class _Roller:
+class _Vectorizer:
     def __init__(self) -> None:
         self._leaves: dict[Hashable, _Group] = {}
         self._literals: dict[Hashable, _Ref] = {}
@@ -111,55 +121,47 @@ class _Roller:
         group.values[len(group.values)] = value
         return _Ref(group, len(group.values) - 1)
 
-    def read(self, closed: ClosedJaxpr, inputs: Sequence[_Ref]) -> list[_Ref]:
+    def read(self, program: Program, inputs: Sequence[_Ref]) -> list[_Ref]:
         """Sort the operations into batches, in an order that has operands before their uses."""
-        program = closed.jaxpr
-        refs = dict(zip(program.invars, inputs, strict=True))
-        for variable, value in zip(program.constvars, closed.consts, strict=True):
-            refs[variable] = self.leaf("constant", value)
-
-        def look_up(atoms: Sequence[Any]) -> tuple[_Ref, ...]:
-            return tuple(self._literal(x) if isinstance(x, Literal) else refs[x] for x in atoms)
-
-        equations, _ = prune(program.eqns, program.outvars)
-        for equation, terms in _with_long_chains_joined(equations, program.outvars):
-            operands = look_up(terms or equation.invars)
-            if "jaxpr" in equation.params and _is_call(equation):
-                results = self.read(equation.params["jaxpr"], operands)
-            else:
-                results = self._enlist(equation, operands, is_fold=bool(terms))
-            refs.update(zip(equation.outvars, results, strict=True))
-        return list(look_up(program.outvars))
+        jaxpr = without_constants(program)
+        equations, _ = prune(jaxpr.eqns, jaxpr.outvars)
+        joined = with_equations(program, _with_long_chains_joined(equations, jaxpr.outvars))
+        return interpret(joined, inputs, self._enlist, self._constant, enters=lambda call: False)
 
     def write(self) -> None:
         for batch in self._batches.values():
             first = next(iter(batch.members))
-            if batch.is_fold:
+            if _is_fold(batch.equation):
                 batch.results[0].values[0] = _fold(batch.equation, first)
             elif batch.equation.primitive is on_rows_p:
                 _write_rows(batch, first)
             else:
                 _write_alike(batch)
 
-    def _literal(self, literal: Any) -> _Ref:
-        value = np.asarray(literal.val, literal.aval.dtype)
-        key = literal.aval, value.tobytes()
+    def _constant(self, value: Any, atom: Any) -> _Ref:
+        if not isinstance(atom, Literal):
+            return self.leaf("constant", value)
+        aval: Any = atom.aval
+        array = np.asarray(value, aval.dtype)
+        key = aval, array.tobytes()
         if key not in self._literals:
-            self._literals[key] = self.leaf(Literal, value, literal.aval)
+            self._literals[key] = self.leaf(Literal, array, aval)
         return self._literals[key]
 
-    def _enlist(self, equation: JaxprEqn, operands: tuple[_Ref, ...], is_fold: bool) -> list[_Ref]:
-        name = equation.primitive.name
+    def _enlist(self, equation: JaxprEqn, inputs: list[_Ref]) -> list[_Ref]:
+        if call_kind(equation) is CallKind.JIT and _is_long(called(equation)):
+            return self.read(called(equation), inputs)
+        name, operands = equation.primitive.name, tuple(inputs)
         if name == "optimization_barrier":
             key: Hashable = name, operands
-        elif is_fold or equation.effects or name in _ALWAYS_ALONE:
+        elif _is_fold(equation) or equation.effects or name in _ALWAYS_ALONE:
             key = len(self._batches)
         else:
             settings = tuple(map(self._key, equation.params.values()))
             key = name, settings, tuple(each.group for each in operands)
         if key not in self._batches:
             sizes = _result_sizes(equation)
-            self._batches[key] = _Batch(equation, [_Group() for _ in sizes], is_fold=is_fold)
+            self._batches[key] = _Batch(equation, [_Group() for _ in sizes])
         batch = self._batches[key]
         row = batch.members.setdefault(operands, len(batch.members))
         if equation.primitive is not on_rows_p:
@@ -175,34 +177,13 @@ class _Roller:
         return self._digests[id(setting)]
 
 
-def prune(equations: list[JaxprEqn], results: Sequence[Any]) -> tuple[list[JaxprEqn], list[Var]]:
-    """The equations that `results` need, and the variables which those read from outside."""
-    needed, kept = dict.fromkeys(variables(results)), []
-    for equation in reversed(equations):
-        if equation.effects or any(variable in needed for variable in equation.outvars):
-            kept.append(equation)
-            for variable in equation.outvars:
-                needed.pop(variable, None)
-            needed.update(dict.fromkeys(variables(equation.invars)))
-    return kept[::-1], list(needed)
+def _is_long(program: Program) -> bool:
+    return len(without_constants(program).invars) >= MANY or is_large(program)
 
 
-def variables(atoms: Sequence[Any]) -> list[Var]:
-    return [atom for atom in atoms if isinstance(atom, Var)]
-
-
-def _inner(equation: JaxprEqn) -> list[ClosedJaxpr]:
-    found = (*equation.params.values(), *equation.params.get("branches", ()))
-    return [each for each in found if isinstance(each, ClosedJaxpr)]
-
-
-def _is_call(equation: JaxprEqn) -> bool:
-    """Whether it only calls a large program, which is then read in its place."""
-    return equation.primitive.name in ("jit", "pjit") and _is_long(equation.params["jaxpr"])
-
-
-def _is_long(closed: ClosedJaxpr) -> bool:
-    return len(closed.jaxpr.invars) >= MANY or is_large(closed.jaxpr)
+def _is_fold(equation: JaxprEqn) -> bool:
+    """Whether it stands for a long chain, and so has all the chain's terms as its operands."""
+    return equation.primitive.name in _FOLDS and len(equation.invars) >= _LONG_CHAIN
 
 
 def _result_sizes(equation: JaxprEqn) -> Sequence[int | None]:
@@ -213,13 +194,11 @@ def _result_sizes(equation: JaxprEqn) -> Sequence[int | None]:
     )
 
 
-def _with_long_chains_joined(
-    equations: list[JaxprEqn], results: Sequence[Any]
-) -> list[tuple[JaxprEqn, list[Any] | None]]:
+def _with_long_chains_joined(equations: list[JaxprEqn], results: Sequence[Atom]) -> list[JaxprEqn]:
     """A long chain such as a + b + c + … is given as its last link, with all its terms."""
     uses = Counter(x for each in equations for x in variables(each.invars))
     uses.update(variables(results))
-    chains: dict[Var, tuple[str, list[Any], list[int]]] = {}
+    chains: dict[Var, tuple[str, list[Atom], list[int]]] = {}
     for number, equation in enumerate(equations):
         name = equation.primitive.name
         if name not in _FOLDS:
@@ -227,7 +206,7 @@ def _with_long_chains_joined(
         result: Any = equation.outvars[0].aval
         if name in ("and", "or") and result.dtype != bool:
             continue
-        terms: list[Any] = []
+        terms: list[Atom] = []
         links: list[int] = []
         for atom in equation.invars:
             if isinstance(atom, Var) and uses[atom] == 1 and chains.get(atom, [None])[0] == name:
@@ -241,9 +220,9 @@ def _with_long_chains_joined(
         links.append(number)
         chains[equation.outvars[0]] = name, terms, links
     long = [(terms, links) for _, terms, links in chains.values() if len(terms) >= _LONG_CHAIN]
-    joined = {links[-1]: terms for terms, links in long}
+    joined = {links[-1]: equations[links[-1]].replace(invars=terms) for terms, links in long}
     dropped = {number for _, links in long for number in links[:-1]}
-    return [(each, joined.get(n)) for n, each in enumerate(equations) if n not in dropped]
+    return [joined.get(n, each) for n, each in enumerate(equations) if n not in dropped]
 
 
 def _by_group(refs: Sequence[_Ref]) -> dict[_Group, list[int]]:
@@ -290,7 +269,8 @@ def _write_alike(batch: _Batch) -> None:
         column[0].group.value(column[0].row) if axis is None else _gather(column)
         for column, axis in zip(columns, axes, strict=True)
     ]
-    apply = _as_function(batch.equation)
+    equation = with_inner_programs(batch.equation, _vectorized_if_long)
+    apply = functools.partial(apply_equation, equation)
     if len(batch.members) == 1:
         for group, result in zip(batch.results, apply(*operands), strict=True):
             group.values[0] = result
@@ -299,22 +279,6 @@ def _write_alike(batch: _Batch) -> None:
             group.array = result
 
 
-def _as_function(equation: JaxprEqn) -> Callable[..., list[Any]]:
-    def with_inner_rolled(setting: Any) -> Any:
-        if isinstance(setting, tuple) and setting and isinstance(setting[0], ClosedJaxpr):
-            return tuple(map(with_inner_rolled, setting))
-        return roll(setting) if isinstance(setting, ClosedJaxpr) and _is_long(setting) else setting
-
-    inputs: list[Any] = [Var(each.aval) for each in equation.invars]
-    params = {name: with_inner_rolled(each) for name, each in equation.params.items()}
-    alone = equation.replace(invars=inputs, params=params)
-    outputs = [Var(each.aval) for each in equation.outvars]
-    program = _empty_program().replace(
-        invars=inputs, eqns=[alone.replace(outvars=outputs)], outvars=outputs
-    )
-    return functools.partial(jax.core.eval_jaxpr, program, [])
-
-
-@functools.cache
-def _empty_program() -> Jaxpr:
-    return jax.make_jaxpr(lambda: None)().jaxpr
+def _vectorized_if_long(program: Program) -> Program:
+    # Only a closed program can hold the tables of indices that vectorizing adds.
+    return vectorize(program) if isinstance(program, ClosedJaxpr) and _is_long(program) else program
