@@ -4,7 +4,7 @@ import pytest
 from sampling import assert_mean, assert_variance
 
 import jaxtaufe as jt
-from jaxtaufe._ensemble.host.layout import runner_for
+from jaxtaufe._ensemble.loops.dispatch import runner_for
 from jaxtaufe._ensemble.schedule import make_schedule
 from jaxtaufe._random.draws import seed_words
 

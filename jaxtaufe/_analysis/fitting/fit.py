@@ -17,8 +17,8 @@ from ..._jaxpr.precision import precision, real
 from ..._methods.registry import DEFAULT_METHOD, MethodLike
 from ..._model.model import Model, check_model
 from ..._model.printing import assignments
-from ..gradients.blind_spots import covered_by
 from ..gradients.derivatives import Derivatives, checked_names
+from ..gradients.estimators import covered_by
 from ..gradients.observable import trace_observable
 from .coordinates import Coordinates
 from .residuals import Residuals, compare
@@ -104,7 +104,7 @@ def fit(
     ) -> tuple[Residuals, Job, Derivatives]:
         try:
             job = job_at(point, replicas, seeds[number], plan)
-            study = Derivatives(job, observable, names, estimator, devices=devices)
+            derivatives = Derivatives(job, observable, names, estimator, devices=devices)
         except JaxtaufeError as error:
             if not number:
                 raise
@@ -113,7 +113,7 @@ def fit(
                 f"The fit stopped in step {number}, at {reached}. A smaller learning rate may keep "
                 f"it in range. {error}"
             ) from None
-        return compare(study, targets, names, coordinates.slopes(point)), job, study
+        return compare(derivatives, targets, names, coordinates.slopes(point)), job, derivatives
 
     points, losses, weights, plan = [], [], targets.weights(), first.plan
     with precision(first.dtype), progress_bar(f"{model.name}, fit", progress) as add_share:
@@ -130,13 +130,13 @@ def fit(
             add_share(1 / (steps + _FINAL_ENSEMBLES))
         averaged = [*points, point][-max(round(_AVERAGED * steps), 1) :]
         point = np.mean(averaged, axis=0)
-        final, job, study = compare_at(steps, point, _FINAL_ENSEMBLES * replicas, None)
+        final, job, derivatives = compare_at(steps, point, _FINAL_ENSEMBLES * replicas, None)
         add_share(1)
 
     covariance, concerns = assess(
         final, targets, weights, len(averaged) * replicas, coordinates.labels
     )
-    concerns = [*job.early_warnings, *study.concerns, *concerns]
+    concerns = [*job.early_warnings, *derivatives.concerns, *concerns]
     for concern in concerns:
         warn(concern)
     slopes, labels = coordinates.slopes(point), coordinates.labels

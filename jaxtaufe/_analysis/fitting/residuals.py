@@ -33,17 +33,17 @@ class Residuals(NamedTuple):
 
 
 def compare(
-    study: Derivatives, targets: Targets, names: Sequence[str], slopes: np.ndarray
+    derivatives: Derivatives, targets: Targets, names: Sequence[str], slopes: np.ndarray
 ) -> Residuals:
     """`slopes` are those of the entries of `names` in the optimiser's coordinates."""
-    middle = len(study.values) // 2
+    middle = len(derivatives.values) // 2
     contributions, jacobians = [], []
     for half in slice(middle), slice(middle, None):
-        contributions.append(targets.contributions(study.values[half]))
+        contributions.append(targets.contributions(derivatives.values[half]))
         columns = [
             np.where(targets.is_variance, each.of_variance.mean(0), each.of_mean.mean(0))
             for name in names
-            for each in study.samples(name, half)
+            for each in derivatives.samples(name, half)
         ]
         jacobians.append(np.stack(columns, axis=1) * slopes)
     predictions = np.stack([each.mean(axis=0) for each in contributions])

@@ -4,8 +4,8 @@ Both differentiate the rates along the paths that occur. So they miss a jump in 
 in what happens at an event, and a reaction that the parameter's present value switches off.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,19 +15,16 @@ from jax import Array
 from ..._arguments import is_traced
 from ..._averaging.moments import average_rates
 from ..._environments.discrete import Switching
-from ..._errors import JaxtaufeError, unknown_name
 from ..._jaxpr.checks import Checks
 from ..._jaxpr.precision import real
-from ..._methods.gillespie import Gillespie
 from ..._model.formula import TIME, Formula
 from ..._model.model import Model, initial_counts, network_of, parameter_values, values_at
 from ..._model.network import Network
 from ..._stepping.leaping import LeapingMethod
 from ..._stepping.method import Method
 from .dependence import Names, thresholds
-from .observable import COUNTS, Observable
+from .observable import Observable
 
-ESTIMATORS = ("score", "pathwise", "coupled")
 VISITED_REPLICAS = 16
 _VISITED_STATES, _INVENTED_STATES = 191, 64
 
@@ -42,64 +39,10 @@ class Edges(NamedTuple):
     undefined_in_counts: Array
 
 
-def covered_by(estimator: Any) -> Callable[[Method], bool]:
-    """A test of whether `estimator` can differentiate a method."""
-    if not isinstance(estimator, str) or estimator not in ESTIMATORS:
-        raise unknown_name("estimator", estimator, ESTIMATORS)
-    kinds = {"score": (LeapingMethod, Gillespie), "pathwise": (LeapingMethod,)}
-    return lambda method: isinstance(method, kinds.get(estimator, Method))
-
-
-def check_estimator(estimator: Any, method: Method, observable: Observable) -> None:
-    is_covered = covered_by(estimator)(method)
-    if estimator == "score" and not is_covered:
-        raise JaxtaufeError(
-            f"Estimator 'score' covers 'taufe', 'taufe2', 'adiabatic' and 'gillespie', but not "
-            f"{method.name!r}. Use estimator='coupled', which covers every method."
-        )
-    if estimator == "pathwise" and not is_covered:
-        other = "score" if isinstance(method, Gillespie) else "coupled"
-        raise JaxtaufeError(
-            f"Estimator 'pathwise' covers 'taufe', 'taufe2' and 'adiabatic', but not "
-            f"{method.name!r}. Use estimator={other!r}."
-        )
-    if estimator == "pathwise" and COUNTS in observable.in_thresholds:
-        raise JaxtaufeError(
-            "The observable compares or rounds the counts, so estimator 'pathwise' would miss its "
-            "jumps, and give zero for a probability. Use 'score' or 'coupled'."
-        )
-
-
-def check_pathwise_events(network: Network) -> None:
-    for event in network.events:
-        if not {*event.reads, *event.assignments}.isdisjoint(network.species):
-            raise JaxtaufeError(
-                f"Estimator 'pathwise' cannot follow {event.title}, which reads or sets counts. "
-                "Use 'score' or 'coupled'."
-            )
-
-
-def pathwise_concerns(network: Network) -> list[str]:
-    for title, names in _rate_thresholds(network):
-        if species := [name for name in network.species if name in names]:
-            return [
-                f"The rate of {title} has a threshold in {species[0]!r}. Estimator 'pathwise' "
-                "misses any jump there, and may be far off. Use 'score' or 'coupled'."
-            ]
-    return []
-
-
-def unseen_message(estimator: str, name: str, reason: str) -> str:
-    return (
-        f"Estimator {estimator!r} cannot see all the effect of {name!r}, since {reason}. That "
-        "derivative is taken with 'coupled' instead."
-    )
-
-
 def hidden_parameters(network: Network, observable: Observable) -> dict[str, str]:
     """The parameters that act through a jump, each with the place where it does."""
     found = dict.fromkeys(observable.in_thresholds, "a threshold in the observable")
-    for title, names in _rate_thresholds(network):
+    for title, names in rate_thresholds(network):
         found |= dict.fromkeys(names, f"a threshold in the rate of {title}")
     for event in network.events:
         deciding = [event.condition, event.period, event.priority, *(a.time for a in event.alarms)]
@@ -116,7 +59,7 @@ def hidden_parameters(network: Network, observable: Observable) -> dict[str, str
     return {name: found[name] for name in network.parameter_shapes if name in found}
 
 
-def edges(model: Model, method: Method, times: np.ndarray, counts: Any) -> Edges:
+def edges(model: Model, method: Method, times: np.ndarray, counts: Array | np.ndarray) -> Edges:
     """Look at the rates in some states of `counts` [replica, time, species], and in others."""
     counts, arrays = counts[:VISITED_REPLICAS], jnp if is_traced((model, counts)) else np
     places = np.linspace(0, counts.shape[0] * len(times) - 1, _VISITED_STATES).astype(int)
@@ -196,7 +139,7 @@ def _entangled_with_events(network: Network) -> set[str]:
     return names
 
 
-def _rate_thresholds(network: Network) -> Iterator[tuple[str, Names]]:
+def rate_thresholds(network: Network) -> Iterator[tuple[str, Names]]:
     for title, formula in _formulas(network):
         for names in _thresholds(network, formula):
             yield title, names

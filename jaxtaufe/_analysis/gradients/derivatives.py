@@ -16,7 +16,15 @@ from ..._jaxpr.precision import real
 from ..._model.model import Model, in_working_precision, network_of, parameter_values, with_values
 from . import blind_spots
 from .differences import RELATIVE_SHIFT, shifted, smooth_initial, stencil
-from .forward import Carrying
+from .estimators import (
+    check_estimator,
+    covariance_terms,
+    coverage,
+    estimator_concerns,
+    mean_slopes,
+    variance_slopes,
+)
+from .forward import ForwardMode
 from .observable import Observable
 from .runs import Readings, run
 
@@ -75,35 +83,32 @@ class Derivatives:
         wrt: Sequence[str],
         estimator: str,
         *,
-        shift: Any = RELATIVE_SHIFT,
+        shift: float | Mapping[str, float] = RELATIVE_SHIFT,
         progress: bool | None = False,
         devices: Any = None,
     ) -> None:
-        blind_spots.check_estimator(estimator, job.method, observable)
         self._job, self._observable, self._devices = job, observable, devices
         self._model = model = in_working_precision(job.model)
         network = network_of(model)
-        if estimator == "pathwise":
-            blind_spots.check_pathwise_events(network)
+        check_estimator(estimator, job.method, network, observable)
         self._chains = {name: _chain(model, name) for name in wrt}
         moved = list(dict.fromkeys(leaf for chain in self._chains.values() for leaf in chain))
         self._sizes = _difference_sizes(model, shift)
         self._hidden = blind_spots.hidden_parameters(network, observable)
-        seen = [name for name in moved if name in model.parameters and name not in self._hidden]
-        carried = [] if estimator == "coupled" else seen
+        covered = coverage(estimator, network, observable, moved)
+        carried = covered.carried
 
-        carrying = Carrying.of(job.method, estimator, network, carried) if carried else None
+        forward = ForwardMode.of(job.method, estimator, network, carried) if carried else None
         self._readings, visited, concerns = run(
-            job, observable, carrying, progress=progress if carried else False, devices=devices
+            job, observable, forward, progress=progress if carried else False, devices=devices
         )
         self.values, self.concerns = self._readings.values, list(concerns)
         self._columns = {entry: i for i, entry in enumerate(_entries(model, carried))}
         sides = blind_spots.edges(model, job.method, job.schedule.times, visited).sides
         self._sides = dict(zip(model.parameters, map(np.ravel, sides), strict=True))
-        if estimator != "coupled":
-            self._leave_out_unseen(estimator, moved)
-        if estimator == "pathwise" and carried:
-            self.concerns += _pathwise_concerns(model, self._readings)
+        covered = covered._replace(unseen=covered.unseen | self._leave_out_unseen())
+        self.concerns += estimator_concerns(estimator, network, covered)
+        self.concerns += _small_count_concerns(model, self._readings)
 
         self._differences: dict[Entry, _Difference] = {}
         pending = [entry for entry in _entries(model, moved) if entry not in self._columns]
@@ -119,44 +124,37 @@ class Derivatives:
     def samples(self, name: str, replicas: slice = slice(None)) -> Iterator[ReplicaEstimates]:
         """For each entry of `name`, from these `replicas` alone."""
         chain = self._chains[name]
-        centred = _centred(self.values[replicas])
+        values = self.values[replicas].astype(np.float64)
         for position in range(next(iter(chain.values())).shape[1]):
-            of_mean, of_variance = np.zeros_like(centred), np.zeros_like(centred)
+            of_mean, of_variance = np.zeros_like(values), np.zeros_like(values)
             for leaf, slopes in chain.items():
                 for row in np.flatnonzero(slopes[:, position]):
-                    first, second = self._sample((leaf, int(row)), replicas, centred)
+                    first, second = self._sample((leaf, int(row)), replicas, values)
                     of_mean += slopes[row, position] * first
                     of_variance += slopes[row, position] * second
             yield ReplicaEstimates(of_mean, of_variance)
 
-    def _sample(self, entry: Entry, replicas: slice, centred: np.ndarray) -> ReplicaEstimates:
-        count = len(centred)
-        # Centring on the ensemble's own mean costs one degree of freedom in a product of two
-        # factors, and two in a product of three.
-        pairs, triples = count / (count - 1), count**2 / ((count - 1) * (count - 2))
-        of_mean, of_variance = np.zeros_like(centred), np.zeros_like(centred)
+    def _sample(self, entry: Entry, replicas: slice, values: np.ndarray) -> ReplicaEstimates:
         if entry in self._differences:
-            for values, weight in zip(*self._differences[entry], strict=True):
-                of_mean += weight * (values[replicas] - self.values[replicas].astype(np.float64))
-                of_variance += weight * pairs * (_centred(values[replicas]) ** 2 - centred**2)
+            of_mean, of_variance = np.zeros_like(values), np.zeros_like(values)
+            squares = covariance_terms(values, values)
+            for moved, weight in zip(*self._differences[entry], strict=True):
+                other = moved[replicas].astype(np.float64)
+                of_mean += weight * (other - values)
+                of_variance += weight * (covariance_terms(other, other) - squares)
             return ReplicaEstimates(of_mean, of_variance)
-        column, (_, slopes, scores, _) = self._columns[entry], self._readings
+        slopes, scores = (
+            None if each is None else each[replicas, :, self._columns[entry]].astype(np.float64)
+            for each in (self._readings.slopes, self._readings.scores)
+        )
         if scores is not None:
-            _, horizons = np.unique(self._observable.horizons, return_inverse=True)
-            score = _centred(scores[replicas, :, column])[:, horizons]
-            of_mean += pairs * centred * score
-            of_variance += triples * _centred(centred**2) * score - 2 * centred * of_mean.mean(0)
-        if slopes is not None:
-            of_mean += slopes[replicas, :, column]
-            of_variance += 2 * pairs * centred * _centred(slopes[replicas, :, column])
-        return ReplicaEstimates(of_mean, of_variance)
+            scores = scores[:, np.unique(self._observable.horizons, return_inverse=True)[1]]
+        terms = values, np.zeros_like(values) if slopes is None else slopes, scores
+        return ReplicaEstimates(mean_slopes(*terms), variance_slopes(*terms))
 
-    def _leave_out_unseen(self, estimator: str, moved: Sequence[str]) -> None:
-        reasons = {
-            name: f"it acts through {place}"
-            for name, place in self._hidden.items()
-            if name in moved
-        }
+    def _leave_out_unseen(self) -> dict[str, str]:
+        """Drop the entries that the run shows to need a difference, and give the reasons."""
+        reasons = {}
         for (name, position), column in list(self._columns.items()):
             carried = [x[..., column] for x in self._readings[1:3] if x is not None]
             if self._sides[name][position]:
@@ -166,7 +164,7 @@ class Derivatives:
             else:
                 continue
             del self._columns[name, position]
-        self.concerns += [blind_spots.unseen_message(estimator, *each) for each in reasons.items()]
+        return reasons
 
     def _take_difference(self, entry: Entry, on_chunk: Callable[[float], None]) -> None:
         (name, position), model = entry, self._model
@@ -211,19 +209,16 @@ def _is_bent(first: np.ndarray, second: np.ndarray) -> bool:
     return bool((sure > _MOST_BEND * scale).any())
 
 
-def _pathwise_concerns(model: Model, readings: Readings) -> list[str]:
-    found = blind_spots.pathwise_concerns(network_of(model))
+def _small_count_concerns(model: Model, readings: Readings) -> list[str]:
+    if readings.stranded is None:
+        return []
     shares = readings.stranded.mean(axis=0)
-    if shares.max() > _OFTEN_STRANDED:
-        found.append(
-            f"The count of {model.species[shares.argmax()]!r} was zero at {shares.max():.0%} of "
-            "outputs, and estimator 'pathwise' is biased at such small counts. Use 'score'."
-        )
-    return found
-
-
-def _centred(values: np.ndarray) -> np.ndarray:
-    return values - values.mean(axis=0, dtype=np.float64)
+    if shares.max() <= _OFTEN_STRANDED:
+        return []
+    return [
+        f"The count of {model.species[shares.argmax()]!r} was zero at {shares.max():.0%} of "
+        "outputs, and estimator 'pathwise' is biased at such small counts. Use 'score'."
+    ]
 
 
 def _entries(model: Model, names: Sequence[str]) -> list[Entry]:
@@ -250,15 +245,15 @@ def _chain(model: Model, name: str) -> dict[str, np.ndarray]:
 
 
 def _moved(model: Model, entry: Entry, offset: float) -> Model:
-    amounts = {
-        name: np.zeros(np.shape(x)) for name, x in {**model.parameters, **model.initial}.items()
-    }
-    amounts[entry[0]].flat[entry[1]] = offset
-    parameters = [real(amounts[name]) for name in model.parameters]
-    return in_working_precision(shifted(model, parameters, [amounts[n] for n in model.species]))
+    name, position = entry
+    amount = np.zeros(np.shape({**model.parameters, **model.initial}[name]))
+    amount.flat[position] = offset
+    return in_working_precision(
+        shifted(model, {name: amount if name in model.species else real(amount)})
+    )
 
 
-def _difference_sizes(model: Model, shift: Any) -> dict[str, Any]:
+def _difference_sizes(model: Model, shift: float | Mapping[str, float]) -> dict[str, Any]:
     """`shift` is a share of each value, or a mapping of absolute shifts."""
     values, given = (
         {**model.parameters, **model.initial},

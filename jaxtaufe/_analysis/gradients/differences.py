@@ -1,15 +1,17 @@
 """Differences of second order between runs that share their random numbers."""
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from ..._jaxpr.precision import count_dtype, real
-from ..._model.model import Model, initial_counts, network_of, parameter_values, values_at
+from ..._model.model import Model, initial_counts, network_of, values_at
 from .dependence import unrounded
-from .differentiable import slope_only
+from .draw_slopes import slope_only
 
 RELATIVE_SHIFT = 0.02
 
@@ -21,7 +23,9 @@ class Stencil(NamedTuple):
     weights: Array
 
 
-def stencil(value: Any, side: Any, size: Any, *, is_count: bool = False) -> Stencil:
+def stencil(
+    value: ArrayLike, side: ArrayLike, size: ArrayLike, *, is_count: bool = False
+) -> Stencil:
     """Central, unless the value can only go to one `side`. At zero it is taken to go up."""
     value = real(value)
     if is_count:
@@ -33,18 +37,18 @@ def stencil(value: Any, side: Any, size: Any, *, is_count: bool = False) -> Sten
     return Stencil(jnp.stack([a, b]), jnp.stack([b / (a * (b - a)), -a / (b * (b - a))]))
 
 
-def relative_size(value: Any, shift: float = RELATIVE_SHIFT) -> Array:
+def relative_size(value: ArrayLike) -> Array:
     """Zero has no scale of its own, so there the shift is absolute."""
-    return jnp.where(value == 0, 1, jnp.abs(real(value))) * shift
+    return jnp.where(value == 0, 1, jnp.abs(real(value))) * RELATIVE_SHIFT
 
 
-def shifted(model: Model, parameters: Any, counts: Any) -> Model:
-    """`model` with these amounts added. Only the counts that are sums of others follow."""
+def shifted(model: Model, amounts: Mapping[str, ArrayLike]) -> Model:
+    """`model` with these amounts added, by name. Only the counts that are sums of others follow."""
     network = network_of(model)
-    moved = tuple(real(a) + b for a, b in zip(parameter_values(model), parameters, strict=True))
+    moved = tuple(real(x) + amounts.get(name, 0) for name, x in model.parameters.items())
     initial = {
-        name: jnp.asarray(count, count_dtype()) + jnp.asarray(amount).astype(count_dtype())
-        for (name, count), amount in zip(model.initial.items(), counts, strict=True)
+        name: jnp.asarray(x, count_dtype()) + jnp.asarray(amounts.get(name, 0), count_dtype())
+        for name, x in model.initial.items()
     }
     for name, link in network.links.items():
         if name in network.sums:

@@ -14,21 +14,34 @@ from jax.flatten_util import ravel_pytree
 
 from ..._arguments import is_traced, whole_number
 from ..._ensemble.choice.plan import make_plan
-from ..._ensemble.host.layout import runner_for
 from ..._ensemble.job import MOST_REPLICAS
-from ..._ensemble.schedule import MOST_STEPS, Schedule, make_schedule, output_times
+from ..._ensemble.loops.dispatch import runner_for
+from ..._ensemble.loops.reversible import run_reversibly
+from ..._ensemble.loops.runner import Records, by_replica
+from ..._ensemble.loops.whole_run import WholeRun, run_to_end
+from ..._ensemble.schedule import Schedule, make_schedule, output_times
 from ..._errors import JaxtaufeError, warn
 from ..._jaxpr.precision import count_dtype, real
 from ..._methods.registry import DEFAULT_METHOD, MethodLike
 from ..._model.model import Model, check_model, initial_counts, network_of, parameter_values
 from ..._model.network import Network
-from ..._stepping.method import EventMethod, Method
+from ..._stepping.context import State
+from ..._stepping.method import EventMethod, FixedStepMethod, Method
 from ..simulate.sample_paths import checked_seed_words
 from . import blind_spots
 from .differences import relative_size, shifted, smooth_initial, stencil
-from .forward import Carrying, bare, recording
+from .estimators import (
+    Direction,
+    check_estimator,
+    coverage,
+    covered_by,
+    estimator_concerns,
+    mean_slopes,
+    observe_along,
+)
+from .forward import ForwardMode, recording, without_events
 from .observable import CAPTURED, Observable, trace_observable
-from .reverse import shadowed_paths
+from .surrogate import surrogate_of, with_surrogate
 
 # Up to these sizes, carrying each derivative forwards is faster than reverse mode, and fits.
 _MOST_CARRIED_ENTRIES, _MOST_CARRIED_RECORDS = 12, 2**25
@@ -65,14 +78,11 @@ def expectation(
     """
     model, times = check_model(model), output_times(times)
     replicas = whole_number("replicas", replicas, 2, MOST_REPLICAS)
-    suits = blind_spots.covered_by(estimator)
-    method, dt, _, warnings = make_plan(model, method, dt, times, suits=suits)
+    method, dt, _, warnings = make_plan(model, method, dt, times, suits=covered_by(estimator))
     for message in warnings:
         warn(message)
     traced = trace_observable(observable, model, len(times))
-    blind_spots.check_estimator(estimator, method, traced)
-    if estimator == "pathwise":
-        blind_spots.check_pathwise_events(network_of(model))
+    check_estimator(estimator, method, network_of(model), traced)
     plan = _Plan(network_of(model), method, estimator, tuple(times), dt, replicas)
     initial = tuple(
         (jnp.rint(count) if jnp.result_type(count).kind == "f" else jnp.asarray(count)).astype(
@@ -99,10 +109,6 @@ class _Plan:
     def schedule(self) -> Schedule:
         return make_schedule(np.array(self.times), self.dt)
 
-    @property
-    def numbers(self) -> Array:
-        return jnp.arange(self.replicas, dtype=jnp.uint32)
-
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _mean(plan: _Plan, observable: Observable, floats: Any, initial: Any, seed: Array) -> Array:
@@ -120,15 +126,13 @@ def _mean_and_slope(
     model = Model.tree_unflatten(plan.network, (parameters, initial))
     changes = _varying([*model.parameters, *model.species], [*tangents[0][0], *tangents[0][1]])
     outer_changes = _varying(range(len(captured)), tangents[0][2])
-    _check_changes(plan, observable, changes, outer_changes)
-    hidden = blind_spots.hidden_parameters(plan.network, observable)
-    seen = {
-        name: change
-        for name, change in changes.items()
-        if plan.estimator != "coupled" and name in model.parameters and name not in hidden
-    }
+    _check_captured(observable, outer_changes)
+    covered = coverage(plan.estimator, plan.network, observable, changes)
+    for concern in estimator_concerns(plan.estimator, plan.network, covered):
+        warn(concern)
+    seen = {name: changes[name] for name in covered.carried}
 
-    counts, failed, along = _linearized_paths(plan, model, tuple(seen), seed)
+    counts, failed, along = _linearized_paths(plan, model, covered.carried, seed)
     edges = blind_spots.edges(model, plan.method, np.array(plan.times), counts)
     sides = dict(zip(model.parameters, edges.sides, strict=True))
     unseen = {name: jnp.ones(jnp.shape(change), bool) for name, change in changes.items()}
@@ -138,20 +142,12 @@ def _mean_and_slope(
             unseen[name] = undefined | (sides[name] != 0)
             seen[name] = jnp.where(unseen[name], 0, seen[name])
 
-    def of(own: dict[str, Array], outer: dict[int, Array], offsets: Any) -> Array:
-        values = list({**model.parameters, **own}.values())
-        moved = counts if offsets is None else real(counts) + offsets
-        return observable([outer.get(i, x) for i, x in enumerate(captured)], values, moved)
-
-    shadows: Any = along(seen, unseen) if seen else None
-    offsets = shadows if plan.estimator == "pathwise" else None
-    at = {name: model.parameters[name] for name in seen}, {i: captured[i] for i in outer_changes}
-    origin = None if offsets is None else real(jnp.zeros(counts.shape))
-    values, slopes = jax.jvp(of, (*at, origin), (seen, outer_changes, offsets))
-    mean, slope = values.mean(axis=0), slopes.mean(axis=0)
-    if seen and plan.estimator == "score":
-        # The ensemble's own mean is the baseline, and n − 1 removes the bias that this brings.
-        slope += ((values - mean) * shadows[:, observable.horizons, 0]).sum(0) / (plan.replicas - 1)
+    direction = Direction(seen, outer_changes, along(seen, unseen))
+    horizons = observable.horizons if seen else None
+    values, slopes, scores = observe_along(
+        plan.estimator, observable, model, captured, horizons, counts, direction
+    )
+    mean, slope = values.mean(axis=0), mean_slopes(values, slopes, scores).mean(axis=0)
     if changes:
         at_shift = functools.partial(_plain_mean, plan, observable, captured=captured, seed=seed)
         slope += _differences(model, at_shift, mean, unseen, sides, changes)
@@ -160,54 +156,45 @@ def _mean_and_slope(
 
 
 def _plain_mean(
-    plan: _Plan, observable: Observable, model: Model, captured: Any, seed: Array
+    plan: _Plan, observable: Observable, model: Model, captured: Sequence[Array], seed: Array
 ) -> Array:
-    records, failed = _records(plan, None, model, seed)
+    records, failed, _ = _run(plan, None, model, seed)
     values = observable(captured, parameter_values(model), _counts(plan, records))
     return jnp.where(failed.any(), jnp.nan, values.mean(axis=0))
 
 
 def _counts(plan: _Plan, records: Sequence[Array]) -> Array:
-    return jnp.stack(records[: len(plan.network.species)], axis=-1).swapaxes(0, 1)
+    return by_replica(records[: len(plan.network.species)])
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _records(plan: _Plan, carrying: Carrying | None, model: Model, seed: Array) -> Any:
-    """What the ordinary loop records, and which replicas failed."""
-    runner = runner_for(carrying or plan.method, len(plan.times), record_environment=False)
-    if carrying:
-        runner, model = recording(runner), bare(model)
-    budget = MOST_STEPS
-    if isinstance(plan.method, EventMethod):
-        budget = int(min(plan.method.max_events, MOST_STEPS - 2**16))
-    chunk, _ = runner.start(model, seed, plan.numbers, {})
-    block = plan.schedule.block(0, len(plan.times))
-    chunk, report = runner.advance(model, chunk, block, jnp.int32(budget))
-    return chunk.records, report.failed | ~report.done | (
-        jnp.stack(initial_counts(model)) < 0
-    ).any()
+def _run(plan: _Plan, forward: ForwardMode | None, model: Model, seed: Array) -> WholeRun:
+    runner = runner_for(forward or plan.method, len(plan.times), record_environment=False)
+    if forward:
+        runner, model = recording(runner), without_events(model)
+    return run_to_end(runner, model, plan.schedule, seed, plan.replicas)._replace(tallies={})
 
 
 def _linearized_paths(
     plan: _Plan, model: Model, wrt: tuple[str, ...], seed: Array
-) -> tuple[Array, Array, Callable[..., Any]]:
-    """The counts, who failed, and a linear map from changes of `wrt` to those of the shadows.
+) -> tuple[Array, Array, Callable[..., Array | None]]:
+    """The counts, who failed, and a linear map from changes of `wrt` to those of the surrogates.
 
     The map's second argument marks the entries to leave out, whose slopes may be undefined.
     """
     if not wrt:
-        records, failed = _records(plan, None, model, seed)
+        records, failed, _ = _run(plan, None, model, seed)
         return _counts(plan, records), failed, lambda *_: None
     own = {name: model.parameters[name] for name in wrt}
-    carrying = Carrying.of(plan.method, plan.estimator, plan.network, wrt)
+    forward = ForwardMode.of(plan.method, plan.estimator, plan.network, wrt)
     is_small = (
         sum(map(jnp.size, own.values())) <= _MOST_CARRIED_ENTRIES
-        and carrying.width * len(plan.times) * plan.replicas <= _MOST_CARRIED_RECORDS
+        and forward.width * len(plan.times) * plan.replicas <= _MOST_CARRIED_RECORDS
     )
     # Reverse mode cannot go through a loop whose length is random.
     if is_small or isinstance(plan.method, EventMethod) or plan.network.events:
-        records, failed = _records(plan, carrying, model, seed)
-        counts, slopes = carrying.read(records)
+        records, failed, _ = _run(plan, forward, model, seed)
+        counts, slopes = forward.read(records)
 
         def carried(changes: dict[str, Array], unseen: dict[str, Array]) -> Array:
             by, left_out = (_flat([each[name] for name in wrt]) for each in (changes, unseen))
@@ -217,14 +204,24 @@ def _linearized_paths(
     _, along, (counts, failed) = jax.linearize(
         lambda own: _reversible_paths(plan, model, own, seed), own, has_aux=True
     )
-    return counts, failed | (jnp.stack(initial_counts(model)) < 0).any(), lambda by, _: along(by)
+    return counts, failed, lambda by, _: along(by)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _reversible_paths(plan: _Plan, model: Model, own: dict[str, Array], seed: Array) -> Any:
+def _reversible_paths(
+    plan: _Plan, model: Model, own: dict[str, Array], seed: Array
+) -> tuple[Array, tuple[Array, Array]]:
+    """The surrogates [replica, time, surrogate], then the counts and who failed."""
     leaves = tuple({**model.parameters, **own}.values()), initial_counts(model)
     model = Model.tree_unflatten(plan.network, leaves)
-    return shadowed_paths(model, plan.method, plan.estimator, plan.schedule, seed, plan.numbers)
+    assert isinstance(plan.method, FixedStepMethod)
+
+    def observe(state: State) -> Records:
+        return *state.counts, *surrogate_of(model, state)
+
+    method = with_surrogate(plan.method, plan.estimator)
+    records, failed, _ = run_reversibly(method, observe, model, plan.schedule, seed, plan.replicas)
+    return by_replica(records[len(model.species) :]), (_counts(plan, records), failed)
 
 
 def _differences(
@@ -254,10 +251,8 @@ def _differences(
         amounts = dict(
             zip(wanted, unravel(nothing.at[entry].set(offsets[side, entry])), strict=True)
         )
-        moved = [
-            [amounts.get(name, 0) for name in each] for each in (model.parameters, model.species)
-        ]
-        return slopes.at[entry].add(weights[side, entry] * (mean_of(shifted(model, *moved)) - mean))
+        change = mean_of(shifted(model, amounts)) - mean
+        return slopes.at[entry].add(weights[side, entry] * change)
 
     slopes, runs = real(jnp.zeros((len(is_wanted), len(mean)))), 2 * is_wanted.sum()
     if is_traced(runs):
@@ -277,20 +272,13 @@ def _varying(names: Any, tangents: Sequence[Any]) -> dict[Any, Array]:
     return {name: each for name, each in pairs if not isinstance(each, SymbolicZero)}
 
 
-def _check_changes(plan: _Plan, observable: Observable, changes: Any, outer_changes: Any) -> None:
+def _check_captured(observable: Observable, outer_changes: dict[int, Array]) -> None:
     if any((CAPTURED, position) in observable.in_thresholds for position in outer_changes):
         raise JaxtaufeError(
             "The observable compares the counts with a value that is being differentiated, and "
             "that derivative would be a silent zero. Make the value a parameter of the model and "
             "read it from the observable's second argument, or smooth the step with a sigmoid."
         )
-    if plan.estimator == "coupled":
-        return
-    for name, place in blind_spots.hidden_parameters(plan.network, observable).items():
-        if name in changes:
-            warn(blind_spots.unseen_message(plan.estimator, name, f"it acts through {place}"))
-    for concern in blind_spots.pathwise_concerns(plan.network) * (plan.estimator == "pathwise"):
-        warn(concern)
 
 
 @jax.custom_jvp

@@ -1,4 +1,4 @@
-"""Forward mode: each replica carries the derivatives of its shadow through the ordinary loops."""
+"""Forward mode: each replica carries the slopes of its surrogate through the ordinary loops."""
 
 import functools
 import math
@@ -13,7 +13,7 @@ from jax import Array, lax
 from ..._arguments import is_traced
 from ..._ensemble.loops.lockstep import Lockstep
 from ..._ensemble.loops.pool import EventClock, Pool
-from ..._ensemble.loops.runner import Chunk, Runner
+from ..._ensemble.loops.runner import Chunk, Runner, by_replica
 from ..._jaxpr.checks import Checks
 from ..._jaxpr.precision import real
 from ..._model.model import Model, initial_counts, network_of, parameter_values
@@ -24,7 +24,7 @@ from ..._stepping.context import Context, State
 from ..._stepping.method import EventMethod, FixedStepMethod, Method
 from ..._stepping.with_events import with_events
 from .dependence import sources
-from .differentiable import scored, shadow_of, shadowed, waiting_score
+from .surrogate import add_score, surrogate_of, waiting_score, with_surrogate
 
 # For each parameter, the derivative of each float in the memory. Arrays have one axis of entries.
 Slopes = tuple[list[Array], ...]
@@ -40,10 +40,10 @@ class _CarriedSlopes(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Carrying(Method):
+class ForwardMode(Method):
     """`inner` with a model's events, and with derivatives by the parameters `wrt`.
 
-    It runs on the `bare` model, since the loops would put the events outside the derivatives.
+    It runs on the model `without_events`, since the loops would put those outside the derivatives.
     """
 
     inner: Any
@@ -52,8 +52,8 @@ class Carrying(Method):
     wrt: tuple[str, ...]
 
     @staticmethod
-    def of(method: Method, estimator: str, network: Network, wrt: Sequence[str]) -> "Carrying":
-        kind = _CarryingJumps if isinstance(method, EventMethod) else _CarryingLeaps
+    def of(method: Method, estimator: str, network: Network, wrt: Sequence[str]) -> "ForwardMode":
+        kind = _ForwardJumps if isinstance(method, EventMethod) else _ForwardLeaps
         return kind(method, estimator, network, tuple(wrt))
 
     @property
@@ -64,34 +64,31 @@ class Carrying(Method):
     def width(self) -> int:
         """The number of `columns`."""
         entries = sum(math.prod(self.network.parameter_shapes[name]) for name in self.wrt)
-        return len(self.network.species) + self._shadows * entries
+        return len(self.network.species) + self._surrogate_size * entries
 
     @property
-    def _shadows(self) -> int:
+    def _surrogate_size(self) -> int:
         return 1 if self.estimator == "score" else len(self.network.species)
 
     def init(self, model: Model, context: Context) -> State:
         return self._carry(self._start, model, State((), memory=_CarriedSlopes((), ())), context)[0]
 
     def columns(self, state: State) -> tuple[Array, ...]:
-        """What many replicas record: their counts, and each shadow's slope for each entry."""
+        """What many replicas record: their counts, and each surrogate's slope for each entry."""
         model = Model.tree_unflatten(self.network, ((), ()))
         inner, slopes = _split(state)
-        by_parameter = [shadow_of(model, _with_floats(inner, each)) for each in slopes]
-        leaves = [slope for shadow in zip(*by_parameter, strict=True) for slope in shadow]
+        by_parameter = [surrogate_of(model, _with_floats(inner, each)) for each in slopes]
+        leaves = [slope for surrogate in zip(*by_parameter, strict=True) for slope in surrogate]
         return *state.counts, *(x for leaf in leaves for x in leaf.reshape(len(leaf), -1).T)
 
     def read(self, records: Sequence[Array]) -> tuple[Array, Array]:
-        """Counts [replica, time, species] and slopes [replica, time, shadow, entry of `wrt`]."""
+        """Counts [replica, time, species] and slopes [replica, time, surrogate, entry of `wrt`]."""
         species = len(self.network.species)
-        counts, slopes = (
-            jnp.stack(part, axis=-1).swapaxes(0, 1)
-            for part in (records[:species], records[species:])
-        )
-        return counts, slopes.reshape(*slopes.shape[:2], self._shadows, -1)
+        counts, slopes = by_replica(records[:species]), by_replica(records[species:])
+        return counts, slopes.reshape(*slopes.shape[:2], self._surrogate_size, -1)
 
     def _whole(self, model: Model) -> Any:
-        return with_events(shadowed(self.inner, self.estimator), model)
+        return with_events(with_surrogate(self.inner, self.estimator), model)
 
     def _start(self, model: Model, _: State, context: Context) -> tuple[State, None]:
         return self._whole(model).init(model, context), None
@@ -139,7 +136,7 @@ class Carrying(Method):
         return jax.make_jaxpr(function)(*inputs), after, rest
 
 
-class _CarryingLeaps(Carrying, FixedStepMethod):
+class _ForwardLeaps(ForwardMode, FixedStepMethod):
     def step(self, model: Model, state: State, t: Array, dt: Array, context: Context) -> State:
         def move(model: Model, state: State, context: Context) -> tuple[State, None]:
             return self._whole(model).step(model, state, t, dt, context), None
@@ -147,7 +144,7 @@ class _CarryingLeaps(Carrying, FixedStepMethod):
         return self._carry(move, model, state, context)[0]
 
 
-class _CarryingJumps(Carrying, EventMethod):
+class _ForwardJumps(ForwardMode, EventMethod):
     @property
     def max_events(self) -> float:  # type: ignore[override]
         return self.inner.max_events
@@ -157,7 +154,7 @@ class _CarryingJumps(Carrying, EventMethod):
             wait, after = self._whole(model).step(model, before, t, context)
             wait = lax.stop_gradient(wait)
             score = waiting_score(model, before, t, wait, context.draws.uniform())
-            return scored(after, score), wait
+            return add_score(after, score), wait
 
         return self._carry(move, model, state, context)[::-1]
 
@@ -165,20 +162,20 @@ class _CarryingJumps(Carrying, EventMethod):
         """`state` at an output, which comes a `wait` after its last event at `t`."""
 
         def move(model: Model, state: State, context: Context) -> tuple[State, None]:
-            return scored(state, waiting_score(model, state, t, wait, draws.uniform())), None
+            return add_score(state, waiting_score(model, state, t, wait, draws.uniform())), None
 
         return self._carry(move, model, state, Context(draws, Checks()))[0]
 
 
 class _RecordingLockstep(Lockstep):
-    method: _CarryingLeaps
+    method: _ForwardLeaps
 
     def observe(self, state: State, derived: tuple[Array, ...] = ()) -> tuple[Array, ...]:
         return self.method.columns(state)
 
 
 class _RecordingPool(Pool):
-    method: _CarryingJumps
+    method: _ForwardJumps
 
     def observe(self, state: State, derived: tuple[Array, ...] = ()) -> tuple[Array, ...]:
         return self.method.columns(state)
@@ -194,19 +191,19 @@ class _RecordingPool(Pool):
 
 
 def recording(runner: Runner) -> Runner:
-    """The `runner` of a `Carrying` method, made to record what its `read` needs."""
+    """The `runner` of a `ForwardMode` method, made to record what its `read` needs."""
     kind = _RecordingPool if isinstance(runner, Pool) else _RecordingLockstep
     return kind(**{field.name: getattr(runner, field.name) for field in fields(runner)})
 
 
-def bare(model: Model) -> Model:
+def without_events(model: Model) -> Model:
     return Model.tree_unflatten(
-        _bare(network_of(model)), (parameter_values(model), initial_counts(model))
+        _network_without_events(network_of(model)), (parameter_values(model), initial_counts(model))
     )
 
 
 @functools.lru_cache(maxsize=64)
-def _bare(network: Network) -> Network:
+def _network_without_events(network: Network) -> Network:
     return replace(network, events=(), outputs={})
 
 

@@ -9,16 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from ..._ensemble.host.driver import drive
 from ..._ensemble.host.layout import GRAIN, Layout, lay_out
 from ..._ensemble.job import Job
+from ..._ensemble.loops.runner import by_replica
 from ..._ensemble.memory import check_fits
 from ..._errors import JaxtaufeError
 from ..._jaxpr.precision import precision, real
 from ..._model.model import Model, in_working_precision, parameter_values
 from .blind_spots import VISITED_REPLICAS
-from .forward import Carrying, bare, recording
+from .estimators import Direction, observe_along
+from .forward import ForwardMode, recording, without_events
 from .observable import Observable
 
 # Each call writes a whole block, and a replica records many more arrays here than its counts.
@@ -49,19 +52,21 @@ class ObservedRun(NamedTuple):
 def run(
     job: Job,
     observable: Observable,
-    carrying: Carrying | None = None,
+    forward: ForwardMode | None = None,
     *,
     progress: bool | None = False,
     on_chunk: Callable[[float], None] | None = None,
     devices: Any = None,
 ) -> ObservedRun:
-    """Run `job`, with derivatives if `carrying` is given. `on_chunk` gets shares of the work."""
+    """Run `job`, with derivatives if `forward` is given. `on_chunk` gets shares of the work."""
     times, species = len(job.schedule.times), len(job.model.species)
     model = in_working_precision(job.model)
-    actual = job if carrying is None else replace(job, model=bare(job.model), method=carrying)
-    columns = species if carrying is None else carrying.width
-    horizons = np.unique(observable.horizons) if carrying else None
-    read = functools.partial(_read, observable, carrying, model, observable.captured, horizons)
+    actual = (
+        job if forward is None else replace(job, model=without_events(job.model), method=forward)
+    )
+    columns = species if forward is None else forward.width
+    horizons = np.unique(observable.horizons) if forward else None
+    read = functools.partial(_read, observable, forward, model, observable.captured, horizons)
     example = [jax.ShapeDtypeStruct((times, job.replicas), job.dtype)] * columns
     shapes = jax.eval_shape(read, example)
     check_fits(
@@ -72,7 +77,7 @@ def run(
     )
     readings = jax.tree.map(lambda each: np.empty(each.shape, each.dtype), shapes)
     visited = np.empty((min(VISITED_REPLICAS, job.replicas), times, species), job.dtype)
-    layout = _layout(actual, carrying is not None, columns * times, devices)
+    layout = _layout(actual, forward is not None, columns * times, devices)
     waiting: dict[int, list[np.ndarray]] = {}
 
     def sink(replicas: slice, outputs: slice, records: list[np.ndarray]) -> None:
@@ -100,11 +105,11 @@ def run(
     return ObservedRun(readings, visited, list(job.concerns(tallies)))
 
 
-def _layout(job: Job, is_carrying: bool, records: int, devices: Any) -> Layout:
+def _layout(job: Job, is_forward: bool, records: int, devices: Any) -> Layout:
     layout = lay_out(job, None, devices)
     if layout.chunk_size * records > _MOST_RECORDS_IN_A_CHUNK:
         layout = lay_out(job, max(_MOST_RECORDS_IN_A_CHUNK // records, GRAIN), devices)
-    if not is_carrying:
+    if not is_forward:
         return layout
     runner = replace(layout.runner, block_length=min(layout.runner.block_length, _BLOCK_LENGTH))
     return replace(layout, runner=recording(runner))
@@ -113,37 +118,34 @@ def _layout(job: Job, is_carrying: bool, records: int, devices: Any) -> Layout:
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _read(
     observable: Observable,
-    carrying: Carrying | None,
+    forward: ForwardMode | None,
     model: Model,
     captured: Sequence[Array],
     horizons: Array | None,
     records: Sequence[Array],
 ) -> Readings:
-    if carrying is None:
-        counts = jnp.stack(records, axis=-1).swapaxes(0, 1)
-        return Readings(observable(captured, parameter_values(model), counts))
-    counts, shadows = carrying.read(records)
-    chosen = [real(model.parameters[name]) for name in carrying.wrt]
+    if forward is None:
+        return Readings(observable(captured, parameter_values(model), by_replica(records)))
+    counts, surrogates = forward.read(records)
+    entries, unravel = ravel_pytree([real(model.parameters[name]) for name in forward.wrt])
 
-    def of(chosen: list[Array], counts: Array) -> Array:
-        parameters = {**model.parameters, **dict(zip(carrying.wrt, chosen, strict=True))}
-        return observable(captured, list(parameters.values()), counts)
+    def by_entry(unit: Array, surrogates: Array) -> tuple[Array, Array, Array | None]:
+        along = Direction(dict(zip(forward.wrt, unravel(unit), strict=True)), {}, surrogates)
+        return observe_along(
+            forward.estimator, observable, model, captured, horizons, counts, along
+        )
 
-    values, slopes = of(chosen, counts), None
-    if not observable.reads.isdisjoint(carrying.wrt):
-        direct = jax.jacfwd(of)(chosen, counts)
-        slopes = jnp.concatenate([each.reshape(*values.shape, -1) for each in direct], axis=-1)
-    if carrying.estimator == "score":
-        return Readings(values, slopes, shadows[:, horizons, 0])
-
-    def along(offsets: Array) -> Array:
-        return jax.jvp(functools.partial(of, chosen), (counts,), (offsets,))[1]
-
-    moved = jax.vmap(along, in_axes=-1, out_axes=-1)(shadows)
-    consumed = {name for each in carrying.network.channels for name in each.reactants}
-    is_stranded = (counts == 0) & (shadows != 0).any(-1) & np.isin(model.species, list(consumed))
-    stranded = real(is_stranded).mean(axis=1)
-    return Readings(values, moved if slopes is None else moved + slopes, None, stranded)
+    units = real(jnp.eye(len(entries)))
+    values, slopes, scores = jax.vmap(by_entry, -1, (None, -1, -1))(units, surrogates)
+    if forward.estimator == "score":
+        # Slopes that are all zero would only fill the host's memory.
+        return Readings(
+            values, None if observable.reads.isdisjoint(forward.wrt) else slopes, scores
+        )
+    consumed = {name for each in forward.network.channels for name in each.reactants}
+    is_stranded = (counts == 0) & (surrogates != 0).any(-1)
+    is_stranded &= np.isin(model.species, list(consumed))
+    return Readings(values, slopes, None, real(is_stranded).mean(axis=1))
 
 
 def _check_finite(values: np.ndarray) -> None:

@@ -11,9 +11,9 @@ from ..._errors import JaxtaufeError, warn
 from ..._jaxpr.precision import precision
 from ..._methods.registry import DEFAULT_METHOD, MethodLike
 from ..._model.model import Model, check_model, network_of
-from .blind_spots import covered_by
 from .derivatives import Derivatives, ReplicaEstimates, checked_names
 from .differences import RELATIVE_SHIFT
+from .estimators import covered_by
 from .observable import trace_observable
 from .result import Estimates, Sensitivity
 
@@ -46,9 +46,10 @@ def sensitivity(
 
     Args:
         model: The model.
-        observable: A JAX function of one replica's counts, given as floats [time, species]. It
-            returns a number or an array, and a truth value gives a probability. If it takes a
-            second argument, that is the model's parameters by name.
+        observable: A JAX function of one replica's counts `n`, an array [time, species]. `n.X` or
+            `n["X"]` is a species' time course, or a parameter. A name that arrays have too, such
+            as `T`, needs the brackets. It returns a number or an array, and a truth value gives a
+            probability. If it takes a second argument, that is the model's parameters by name.
         times: Increasing output times, from 0 or later.
         wrt: The names of parameters, or of species for their initial counts. By default, all
             parameters.
@@ -85,21 +86,21 @@ def sensitivity(
     )
     with precision(job.dtype):
         traced = trace_observable(observable, model, len(job.schedule.times))
-        study = Derivatives(
+        derivatives = Derivatives(
             job, traced, names, estimator, shift=shift, progress=progress, devices=devices
         )
 
-    concerns, estimates = list(study.concerns), {}
-    values = study.values.astype(np.float64)
+    concerns, estimates = list(derivatives.concerns), {}
+    values = derivatives.values.astype(np.float64)
     for name in names:
         entries, tail = [], 0.0
-        for sample in study.samples(name):
+        for sample in derivatives.samples(name):
             entries.append(Estimates.of(values, *sample))
             tail = max(tail, _largest_share(sample))
         shape = network_of(model).parameter_shapes.get(name, ())
         estimates[name] = Estimates.stacked(entries, traced.shape, shape)
         is_tail_seen = tail > 0.5 and job.replicas >= _ENOUGH_TO_SEE_A_TAIL
-        if study.estimators[name] == "pathwise" and is_tail_seen:
+        if derivatives.estimators[name] == "pathwise" and is_tail_seen:
             concerns.append(
                 f"One replica makes up {tail:.0%} of the variance of the derivative by {name!r}, "
                 "so neither it nor its error can be trusted. Slopes grow without bound where "
@@ -112,7 +113,9 @@ def sensitivity(
         )
     for concern in concerns:
         warn(concern)
-    return Sensitivity("mean", study.estimators, (*job.early_warnings, *concerns), job, estimates)
+    return Sensitivity(
+        "mean", derivatives.estimators, (*job.early_warnings, *concerns), job, estimates
+    )
 
 
 def _largest_share(sample: ReplicaEstimates) -> float:

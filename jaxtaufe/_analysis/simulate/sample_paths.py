@@ -9,15 +9,16 @@ from jax import Array
 
 from ..._arguments import is_traced, whole_number
 from ..._ensemble.choice.plan import make_plan
-from ..._ensemble.host.layout import runner_for
 from ..._ensemble.job import MOST_REPLICAS, check_range
-from ..._ensemble.schedule import MOST_STEPS, make_schedule, output_times
+from ..._ensemble.loops.dispatch import runner_for
+from ..._ensemble.loops.runner import by_replica
+from ..._ensemble.loops.whole_run import run_to_end
+from ..._ensemble.schedule import make_schedule, output_times
 from ..._errors import JaxtaufeError, warn
 from ..._jaxpr.precision import count_dtype, real
 from ..._methods.registry import DEFAULT_METHOD, MethodLike
 from ..._model.model import Model, check_model, initial_counts, network_of, parameter_values
 from ..._random.draws import seed_words
-from ..._stepping.method import EventMethod
 
 
 class Paths(NamedTuple):
@@ -49,24 +50,23 @@ def sample_paths(
     model, times = check_model(model), output_times(times)
     values = {**model.parameters, **model.initial}
     check_range(model, {name: value for name, value in values.items() if not is_traced(value)})
-    numbers = jnp.arange(whole_number("replicas", replicas, 1, MOST_REPLICAS), dtype=jnp.uint32)
+    replicas = whole_number("replicas", replicas, 1, MOST_REPLICAS)
     method, dt, _, warnings = make_plan(model, method, dt, times)
     for message in warnings:
         warn(message)
-    block = make_schedule(times, dt).block(0, len(times))
+    schedule = make_schedule(times, dt)
     runner = runner_for(method, len(times), record_environment=False)
-    budget = min(method.max_events, MOST_STEPS - 2**16) if isinstance(method, EventMethod) else None
 
     parameters, initial = _not_differentiable(
         (tuple(map(real, parameter_values(model))), initial_counts(model))
     )
     initial = tuple(jnp.asarray(count).astype(count_dtype()) for count in initial)
     model = Model.tree_unflatten(network_of(model), (parameters, initial))
-    chunk, _ = runner.start(model, checked_seed_words(seed), numbers, {})
-    chunk, report = runner.advance(model, chunk, block, jnp.int32(budget or MOST_STEPS))
-    counts = jnp.stack(chunk.records[: len(model.species)], axis=-1).swapaxes(0, 1)
-    failed = report.failed | ~report.done | (jnp.stack(initial) < 0).any()
-    return Paths(jnp.where(failed[:, None, None], -1, counts), failed, report.tallies)
+    records, failed, tallies = run_to_end(
+        runner, model, schedule, checked_seed_words(seed), replicas
+    )
+    counts = by_replica(records[: len(model.species)])
+    return Paths(jnp.where(failed[:, None, None], -1, counts), failed, tallies)
 
 
 def checked_seed_words(seed: Any) -> Array:

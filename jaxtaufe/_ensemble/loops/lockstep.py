@@ -1,22 +1,67 @@
 """The compiled loop for fixed-step methods: all replicas of a chunk take each step together."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..._jaxpr.checks import Checks
 from ..._jaxpr.precision import real
-from ..._jaxpr.staging import stage
+from ..._jaxpr.staging import Staged, stage
 from ..._model.model import Model
 from ..._random.draws import Draws
 from ..._stepping.context import Context, State
 from ..._stepping.method import FixedStepMethod
 from ..._stepping.with_events import with_events
 from ..schedule import Block
-from .runner import Chunk, Identity, Report, Runner, swept, where
+from .runner import Chunk, Identity, Records, Report, Runner, Tallies, swept, where
+
+
+class Moving(NamedTuple):
+    """What a step changes, in one replica or in many."""
+
+    state: State
+    clock: Array
+    tallies: Tallies
+
+
+class OutputInterval(NamedTuple):
+    """The equal steps between two outputs. They are numbered from the start of the run."""
+
+    start: Array
+    dt: Array
+    first_step: Array
+    end_step: Array
+
+    @classmethod
+    def of(cls, block: Block, row: Array | np.ndarray) -> "OutputInterval":
+        return cls(*(getattr(block, name)[row] for name in cls._fields))
+
+    @classmethod
+    def around(cls, block: Block, number: Array) -> "OutputInterval":
+        """The one that holds step `number`, or else the last."""
+        row = jnp.searchsorted(block.end_step, number, side="right")
+        return cls.of(jax.tree.map(jnp.asarray, block), jnp.minimum(row, block.size - 1))
+
+    def time(self, number: Array) -> Array:
+        """When step `number` begins. A product does not drift, as a running sum would."""
+        return self.start + real(number - self.first_step) * self.dt
+
+    def take_steps(
+        self, step: Callable[..., Moving], begin: Array, stop: Array, moving: Moving
+    ) -> Moving:
+        """Take those of its steps that are numbered from `begin` up to `stop`."""
+
+        def one_step(number: Array, before: Moving) -> Moving:
+            after = step(self.time(number), number, before.state, before.clock)
+            return after._replace(tallies=jax.tree.map(jnp.add, before.tallies, after.tallies))
+
+        lower, upper = jnp.maximum(self.first_step, begin), jnp.minimum(self.end_step, stop)
+        return lax.fori_loop(lower, upper, one_step, moving)
 
 
 @dataclass(frozen=True)
@@ -31,56 +76,61 @@ class Lockstep(Runner):
     def advance(
         self, model: Model, chunk: Chunk, block: Block, budget: Array
     ) -> tuple[Chunk, Report]:
-        def step_one(
-            identity: Identity, state: State, clock: Array, dt: Array, t: Array, number: Array
-        ) -> tuple[State, Array, dict[str, Array]]:
-            checks = Checks()
-            after, tallies = self._step(model, identity, state, t, dt, number, checks)
-            moved = jnp.where(checks.passed(), clock + 1, ~clock)
-            clock = jnp.where(clock < 0, clock, moved)
-            return where(clock < 0, state, after), clock, tallies
+        block = jax.tree.map(jnp.asarray, block)
+        begin, stop = step_range(chunk, block, budget)
+        staged = self.staged_step(model, chunk)
 
-        def step_all(dt: Array, t: Array, number: Array, state: State, clock: Array) -> Any:
-            mapped = jax.vmap(step_one, in_axes=(0, 0, 0, None, None, None))
-            return mapped(chunk.identity, state, clock, dt, t, number)
+        def one_output(row: Array, both: tuple[Moving, Records]) -> tuple[Moving, Records]:
+            moving, records = both
+            interval, end = OutputInterval.of(block, row), block.end[row]
+            moving = interval.take_steps(staged.fix(interval.dt), begin, stop, moving)
+            derived = self.derive(model, chunk.identity, moving.state, end, block.first + row)
+            seen = zip(records, self.observe(moving.state, derived), strict=True)
+            return moving, tuple(lax.dynamic_update_index_in_dim(*each, row, 0) for each in seen)
 
-        begin = jnp.maximum(chunk.clock.max(), block.first_step[0])
-        stop = begin + jnp.minimum(budget, block.end_step[-1] - begin)
-        staged = stage(step_all, block.dt[0], block.start[0], begin, chunk.state, chunk.clock)
-
-        rows = block.start, block.dt, block.first_step, block.end_step, block.end
-
-        def interval(row: Array, both: tuple[Any, tuple[Array, ...]]) -> Any:
-            carried, records = both
-            start, dt, first_step, end_step, end = (jnp.asarray(each)[row] for each in rows)
-            step_by_dt = staged.fix(dt)
-
-            def step(number: Array, carried: Any) -> Any:
-                state, clock, sums = carried
-                t = start + real(number - first_step) * dt
-                state, clock, tallies = step_by_dt(t, number, state, clock)
-                return state, clock, jax.tree.map(jnp.add, sums, tallies)
-
-            lower, upper = jnp.maximum(first_step, begin), jnp.minimum(end_step, stop)
-            carried = lax.fori_loop(lower, upper, step, carried)
-            derived = self.derive(model, chunk.identity, carried[0], end, block.first + row)
-            seen = zip(records, self.observe(carried[0], derived), strict=True)
-            return carried, tuple(lax.dynamic_update_index_in_dim(*each, row, 0) for each in seen)
-
-        sums = jax.tree.map(jnp.zeros_like, staged.result_shapes[2])
         # Earlier calls recorded the outputs before `begin`, and later ones take those after `stop`.
         recorded = jnp.sum(block.end_step < begin, dtype=jnp.int32)
         reached = jnp.minimum(jnp.sum(block.first_step <= stop, dtype=jnp.int32), block.size)
-        first = (chunk.state, chunk.clock, sums), chunk.records
-        (state, clock, sums), records = lax.fori_loop(recorded, reached, interval, first)
-
-        sums["steps"] = real(jnp.maximum(clock - chunk.clock, 0))
-        t, _, _ = position(clock, block)
-        report = Report(clock < 0, clock == block.end_step[-1], t, sums)
-        return Chunk(chunk.identity, state, clock, records), report
+        first = at_rest(chunk, staged), chunk.records
+        moving, records = lax.fori_loop(recorded, reached, one_output, first)
+        after = Chunk(chunk.identity, moving.state, moving.clock, records)
+        return after, report_of(chunk, moving, block)
 
     def repeat_step(self, model: Model, replica: Chunk, block: Block, checks: Checks) -> None:
-        self._step(model, replica.identity, replica.state, *position(replica.clock, block), checks)
+        self._step(model, replica.identity, replica.state, *_position(replica.clock, block), checks)
+
+    def staged_step(self, model: Model, chunk: Chunk) -> Staged:
+        """`step_all` for this chunk, as a function of `(dt, t, number, state, clock)`."""
+
+        def step(dt: Array, t: Array, number: Array, state: State, clock: Array) -> Moving:
+            return self.step_all(model, dt, chunk.identity, t, number, state, clock)
+
+        return stage(step, real(1), real(0), jnp.int32(0), chunk.state, chunk.clock)
+
+    def step_all(
+        self,
+        model: Model,
+        dt: Array,
+        identity: Identity,
+        t: Array,
+        number: Array,
+        state: State,
+        clock: Array,
+    ) -> Moving:
+        """One checked step of many replicas. The arguments that change most often come last."""
+
+        def step_one(identity: Identity, state: State, clock: Array) -> Moving:
+            checks = Checks()
+            after, tallies = self._step(model, identity, state, t, dt, number, checks)
+            moved = jnp.where(checks.passed(), clock + 1, ~clock)
+            later = jnp.where(clock < 0, clock, moved)
+            return self.accept(state, clock, Moving(after, later, tallies))
+
+        return jax.vmap(step_one)(identity, state, clock)
+
+    def accept(self, state: State, clock: Array, tried: Moving) -> Moving:
+        """What one replica keeps of the step that it `tried` from `state` and `clock`."""
+        return tried._replace(state=where(tried.clock < 0, state, tried.state))
 
     def _step(
         self,
@@ -91,16 +141,33 @@ class Lockstep(Runner):
         dt: Array,
         number: Array,
         checks: Checks,
-    ) -> tuple[State, dict[str, Array]]:
+    ) -> tuple[State, Tallies]:
         context = Context(Draws(identity.key, number.astype(jnp.uint32)), checks)
         method = with_events(self.method, model)
         after = method.step(swept(model, identity.sweep), state, t, dt, context)
         return after, context.tallies
 
 
-def position(clock: Array, block: Block) -> tuple[Array, Array, Array]:
+def step_range(chunk: Chunk, block: Block, budget: Array) -> tuple[Array, Array]:
+    """The number of the first step of a call, and of the one after its last."""
+    begin = jnp.maximum(chunk.clock.max(), block.first_step[0])
+    return begin, begin + jnp.minimum(budget, block.end_step[-1] - begin)
+
+
+def at_rest(chunk: Chunk, step: Staged) -> Moving:
+    """The chunk before a call's first `step`, with nothing tallied."""
+    nothing = real(jnp.zeros_like(chunk.clock))
+    return Moving(chunk.state, chunk.clock, dict.fromkeys(step.result_shapes.tallies, nothing))
+
+
+def report_of(before: Chunk, after: Moving, block: Block) -> Report:
+    clock = after.clock
+    tallies = after.tallies | {"steps": real(jnp.maximum(clock - before.clock, 0))}
+    return Report(clock < 0, clock == block.end_step[-1], _position(clock, block)[0], tallies)
+
+
+def _position(clock: Array, block: Block) -> tuple[Array, Array, Array]:
     """The time, length and number of the step that comes next, or that failed."""
     number = jnp.where(clock < 0, ~clock, clock)
-    row = jnp.minimum(jnp.searchsorted(block.end_step, number, side="right"), block.size - 1)
-    start, dt, first_step = (jnp.asarray(x)[row] for x in (block.start, block.dt, block.first_step))
-    return start + real(number - first_step) * dt, dt, number
+    interval = OutputInterval.around(block, number)
+    return interval.time(number), interval.dt, number

@@ -4,16 +4,15 @@ Its state then says that it has arrived, and its clock says when. Both loops rec
 whether the condition holds, and the clock.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._jaxpr.checks import Checks
 from ..._jaxpr.precision import real
 from ..._jaxpr.staging import stage
 from ..._model.model import Model
@@ -21,10 +20,10 @@ from ..._stepping.context import State
 from ..._stepping.method import EventMethod, FixedStepMethod, Method
 from ..schedule import Block, Schedule
 from .condition import Condition
-from .lockstep import Lockstep, position
+from .lockstep import Lockstep, Moving, OutputInterval, at_rest, report_of, step_range
 from .packing import for_each_group, put_back, take
-from .pool import Pool, Tallies, Time
-from .runner import Chunk, Identity, Report, where
+from .pool import Pool, Time
+from .runner import Chunk, Report, where
 
 # Waiting times have long tails, in which the last group runs nearly empty. So a CPU wants the
 # narrowest group that still pays for the launch of its kernels.
@@ -37,8 +36,10 @@ _SHORTEST_BURST, _LONGEST_BURST, _BURST_SHARE = 8, 1024, 16
 class EventPassage(Pool):
     condition: Condition
 
-    def start(self, *arguments: Any) -> tuple[Chunk, Array]:
-        chunk, failed = super().start(*arguments)
+    def start(
+        self, model: Model, seed: Array, replicas: Array, sweep: Mapping[str, Array]
+    ) -> tuple[Chunk, Array]:
+        chunk, failed = super().start(model, seed, replicas, sweep)
         return _with_records(chunk, self._record(chunk.state, chunk.clock.ticks.now)), failed
 
     def halts(self, state: State) -> Array:
@@ -64,8 +65,10 @@ class StepPassage(Lockstep):
     group_size: int
     condition: Condition
 
-    def start(self, *arguments: Any) -> tuple[Chunk, Array]:
-        chunk, failed = super().start(*arguments)
+    def start(
+        self, model: Model, seed: Array, replicas: Array, sweep: Mapping[str, Array]
+    ) -> tuple[Chunk, Array]:
+        chunk, failed = super().start(model, seed, replicas, sweep)
         return _with_records(chunk, self._record(chunk.state, chunk.clock)), failed
 
     def advance(
@@ -73,59 +76,44 @@ class StepPassage(Lockstep):
     ) -> tuple[Chunk, Report]:
         block = jax.tree.map(jnp.asarray, block)
         width = min(self.group_size, len(chunk.clock))
-
-        def step_one(
-            dt: Array, identity: Identity, t: Array, number: Array, state: State, clock: Array
-        ) -> tuple[State, Array, Tallies]:
-            checks = Checks()
-            after, tallies = self._step(model, identity, state, t, dt, number, checks)
-            is_moving = (clock >= 0) & ~self.condition(state.counts)
-            later = jnp.where(is_moving, jnp.where(checks.passed(), clock + 1, ~clock), clock)
-            tallies = where(is_moving, tallies, jax.tree.map(jnp.zeros_like, tallies))
-            return where(later > clock, after, state), later, tallies
-
+        _, stop = step_range(chunk, block, budget)
         identity, state, clock = jax.tree.map(lambda x: x[:width], chunk[:3])
-        step_all = jax.vmap(step_one, in_axes=(None, 0, None, None, 0, 0))
-        staged = stage(step_all, block.dt[0], identity, block.start[0], clock[0], state, clock)
+        step_all = functools.partial(self.step_all, model)
+        staged = stage(step_all, real(1), identity, real(0), jnp.int32(0), state, clock)
 
-        def is_waiting(state: State, clock: Array) -> Array:
-            is_short = (clock >= 0) & (clock < block.end_step[-1])
-            return is_short & ~jax.vmap(self.condition)(state.counts)
+        def is_waiting(moving: Moving) -> Array:
+            is_short = (moving.clock >= 0) & (moving.clock < block.end_step[-1])
+            return is_short & ~jax.vmap(self.condition)(moving.state.counts)
 
-        def one_round(carried: tuple[State, Array, Tallies]) -> tuple[State, Array, Tallies]:
-            begin = carried[1].max()
-            row = jnp.searchsorted(block.end_step, begin, side="right")
-            start, dt, first_step = block.start[row], block.dt[row], block.first_step[row]
+        def one_round(moving: Moving) -> Moving:
+            begin = moving.clock.max()
+            interval = OutputInterval.around(block, begin)
             burst = jnp.clip(begin // _BURST_SHARE, _SHORTEST_BURST, _LONGEST_BURST)
-            end = begin + jnp.minimum(burst, jnp.minimum(block.end_step[row], stop) - begin)
-            step_by_dt = staged.fix(dt)
+            end = begin + jnp.minimum(burst, stop - begin)
+            step_by_dt = staged.fix(interval.dt)
 
-            def one_group(members: Array, whole: tuple[State, Array, Tallies]) -> Any:
+            def one_group(members: Array, whole: Moving) -> Moving:
                 step = step_by_dt.fix(take(chunk.identity, members))
-
-                def one_step(number: Array, moving: tuple[State, Array, Tallies]) -> Any:
-                    t = start + real(number - first_step) * dt
-                    state, clock, tallies = step(t, number, *moving[:2])
-                    return state, clock, jax.tree.map(jnp.add, moving[2], tallies)
-
-                moved = lax.fori_loop(begin, end, one_step, take(whole, members))
+                moved = interval.take_steps(step, begin, end, take(whole, members))
                 return put_back(whole, members, moved)
 
-            return for_each_group(is_waiting(*carried[:2]), width, one_group, carried)
+            return for_each_group(is_waiting(moving), width, one_group, moving)
 
-        def has_work(carried: tuple[State, Array, Tallies]) -> Array:
-            return is_waiting(*carried[:2]).any() & (carried[1].max() < stop)
+        def has_work(moving: Moving) -> Array:
+            return is_waiting(moving).any() & (moving.clock.max() < stop)
 
-        first = chunk.clock.max()
-        stop = first + jnp.minimum(budget, block.end_step[-1] - first)
-        sums = dict.fromkeys(staged.result_shapes[2], real(jnp.zeros_like(chunk.clock)))
-        state, clock, sums = lax.while_loop(has_work, one_round, (chunk.state, chunk.clock, sums))
+        moving = lax.while_loop(has_work, one_round, at_rest(chunk, staged))
+        report = report_of(chunk, moving, block)
+        done = ~report.failed & ~is_waiting(moving)
+        report = report._replace(done=done, t=jnp.where(done, block.end[-1], report.t))
+        chunk = chunk._replace(state=moving.state, clock=moving.clock)
+        return _with_records(chunk, self._record(chunk.state, chunk.clock)), report
 
-        sums["steps"] = real(jnp.maximum(clock - chunk.clock, 0))
-        done = (clock >= 0) & ~is_waiting(state, clock)
-        t = jnp.where(done, block.end[-1], position(clock, block)[0])
-        chunk = _with_records(chunk._replace(state=state, clock=clock), self._record(state, clock))
-        return chunk, Report(clock < 0, done, t, sums)
+    def accept(self, state: State, clock: Array, tried: Moving) -> Moving:
+        is_moving = (clock >= 0) & ~self.condition(state.counts)
+        later = jnp.where(is_moving, tried.clock, clock)
+        tallies = where(is_moving, tried.tallies, jax.tree.map(jnp.zeros_like, tried.tallies))
+        return Moving(where(later > clock, tried.state, state), later, tallies)
 
     def clock_types(self, dtype: str) -> list[str]:
         return ["int32"]

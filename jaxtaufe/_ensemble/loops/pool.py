@@ -22,7 +22,7 @@ from ..._stepping.method import EventMethod
 from ..._stepping.with_events import with_events
 from ..schedule import Block
 from .packing import for_each_group, put_back, take
-from .runner import Chunk, Identity, Report, Runner, swept, where
+from .runner import Chunk, Identity, Report, Runner, Tallies, swept, where
 
 _RUNNING, _ARRIVED, _FAILED = range(3)
 # A burst ends when a quarter of its replicas have stopped, which is looked at once a stride.
@@ -32,7 +32,6 @@ EVENTS_PER_EPOCH = 2**31
 # A rounded value and its remainder. A single float32 would stop once waits fell below its last
 # digit.
 Time = tuple[Array, Array]
-Tallies = dict[str, Array]
 
 
 class Ticks(NamedTuple):

@@ -1,7 +1,7 @@
 """What the two compiled loops share: one for fixed steps, and one for events."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -20,6 +20,9 @@ from ..._stepping.outputs import read_outputs
 from ..._stepping.with_events import with_events
 from ..schedule import Block
 
+Records = tuple[Array, ...]
+Tallies = dict[str, Array]
+
 
 class Identity(NamedTuple):
     """All that tells one replica from another."""
@@ -35,7 +38,7 @@ class Chunk(NamedTuple):
     state: State
     clock: Any
     """Where each replica is in time, in the runner's own terms."""
-    records: tuple[Array, ...]
+    records: Records
     """[output in the block, replica], for each of `recorded_names`."""
 
 
@@ -46,7 +49,7 @@ class Report(NamedTuple):
     done: Array
     """Whether it has reached the block's last output."""
     t: Array
-    tallies: dict[str, Array]
+    tallies: Tallies
     """Sums over this call alone."""
 
 
@@ -121,6 +124,11 @@ def recorded_names(model: Model, with_environment: bool) -> list[str]:
     """What the records of a chunk hold."""
     processes = network_of(model).environments if with_environment else ()
     return [*model.species, *model.outputs, *(each.name for each in processes)]
+
+
+def by_replica(records: Sequence[Array]) -> Array:
+    """Records [output, replica] as one array [replica, output, record]."""
+    return jnp.stack(records, axis=-1).swapaxes(0, 1)
 
 
 def where(condition: Array, chosen: Any, otherwise: Any) -> Any:

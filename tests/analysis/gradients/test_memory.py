@@ -9,7 +9,7 @@ SCRIPT = """
 import sys
 import jax
 import jaxtaufe as jt
-from jaxtaufe._gradients import expectation
+from jaxtaufe._analysis.gradients import expectation
 
 model, times = jt.load("bimodal-switch"), [100, 200]
 settings = {"replicas": 4096, "seed": 0, "dt": 0.02}
