@@ -4,6 +4,7 @@ Tracing freezes whatever the function closes over, finds misspelt names early, a
 each rate reads, so that the engine can skip work that a rate does not need.
 """
 
+import functools
 import itertools
 import math
 import numbers
@@ -17,9 +18,10 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr
 
 from .._arguments import is_traced
-from .._errors import JaxtaufeError, unknown_name
+from .._errors import JaxtaufeError
 from .._jaxpr.arithmetic import pick
 from .._jaxpr.precision import precision, real, real_dtype
+from .._jaxpr.user_functions import TIME, LookUp, Scope, explained, inputs_read, trace
 from .mistakes import check_indices, guarded_label
 
 # What users give for a rate: a number, the name of a parameter, or a function of the scope.
@@ -27,9 +29,7 @@ RateSpec = float | str | Callable[[Any], Any]
 # Counts (as floats), parameters, environment states and the time, by name.
 Values = Mapping[str, Any]
 
-# No user's name can clash with a key that starts with @, and no message shows one.
-TIME = "@time"
-_TIME_ALIASES = ("t", "time")
+_USAGE = "It must be a function of one argument, such as `lambda s: s.k * s.X`."
 MOST_CASES = 4096
 
 
@@ -43,26 +43,6 @@ class Vocabulary:
     """The states of each discrete environment."""
     all_labels: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     """All states of an environment whose `labels` are only those that the formula can meet."""
-
-
-class Scope:
-    """What a rate function receives: `s.X`, or `s["X"]` for a name that Python cannot spell."""
-
-    def __init__(self, vocabulary: Vocabulary, look_up: Callable[[str], Any]) -> None:
-        self.__known = {*vocabulary.shapes, *vocabulary.labels}
-        self.__look_up = look_up
-
-    def __getitem__(self, name: str) -> Any:
-        if name in self.__known:
-            return self.__look_up(name)
-        if name in (TIME, *_TIME_ALIASES):
-            return self.__look_up(TIME)
-        raise unknown_name("name", name, [*sorted(filter(str.isidentifier, self.__known)), "t"])
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("__"):
-            raise AttributeError(name)
-        return self[name]
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,66 +138,43 @@ def _trace_case(
     what: str,
 ) -> Case:
     """Trace one case, and add the names that it reads to `reads`."""
-    shapes: dict[str, tuple[int, ...]] = {}
+    names = {*vocabulary.shapes, *vocabulary.labels, TIME}
 
-    def call(number_named: Callable[[str], Array], *, is_guarded: bool = False) -> Array:
+    def call(number_named: LookUp, *, is_guarded: bool = False) -> Array:
         def look_up(name: str) -> Any:
             reads.add(name)
-            if name in vocabulary.labels:
-                labels = vocabulary.labels[name]
-                state, known = labels[states.get(name, 0)], vocabulary.all_labels.get(name, labels)
-                return guarded_label(name, known, state) if is_guarded else state
-            shapes[name] = vocabulary.shapes.get(name, ())
-            return number_named(name)
+            if name not in vocabulary.labels:
+                return number_named(name)
+            labels = vocabulary.labels[name]
+            state, known = labels[states.get(name, 0)], vocabulary.all_labels.get(name, labels)
+            return guarded_label(name, known, state) if is_guarded else state
 
-        return _checked_call(function, Scope(vocabulary, look_up), what)
+        return _checked_call(function, Scope(names, look_up), what)
 
-    def of_inputs(*inputs: Array) -> Array:
-        return call(dict(zip(shapes, inputs, strict=True)).__getitem__)
+    def example_of(name: str) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(vocabulary.shapes.get(name, ()), real_dtype())
 
-    def first_pass(anything: Array) -> Array:
-        return call(lambda name: jnp.broadcast_to(anything, shapes[name]), is_guarded=True)
-
-    # The first pass only learns which names are read, and finds slips with states.
-    jax.eval_shape(first_pass, 0.0)
+    # The first pass also finds mistakes with states.
+    inputs = tuple(inputs_read(functools.partial(call, is_guarded=True), example_of))
     programs = {}
     for dtype in ("float32", "float64"):
-        # Accelerators multiply matrices at reduced precision unless told otherwise.
-        with precision(dtype), jax.default_matmul_precision("highest"):
-            examples = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes.values()]
-            programs[dtype] = jax.make_jaxpr(of_inputs)(*examples)
+        with precision(dtype):
+            programs[dtype] = trace(call, {name: example_of(name) for name in inputs}).closed
         if is_traced(programs[dtype].consts):
             raise JaxtaufeError(
                 f"The {what} closes over a value that JAX is tracing. Make it a "
                 "parameter, build the model outside, and set it with `with_params`."
             )
     check_indices(programs[real_dtype().name], what)
-    return Case(tuple(shapes), programs)
+    return Case(inputs, programs)
 
 
 def _checked_call(function: Callable[[Any], Any], scope: Scope, what: str) -> Array:
-    try:
+    with explained(f"the {what}", _USAGE):
         result = function(scope)
         if result is None or isinstance(result, str) or jnp.iscomplexobj(result):
             raise JaxtaufeError(f"It returns {result!r}, but must return a real number.")
         rate = real(result)
-    except JaxtaufeError as error:
-        raise JaxtaufeError(f"In the {what}: {error}") from None
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise JaxtaufeError(
-            f"The {what} uses a count or a parameter as a plain Python value. Use "
-            "jax.numpy in place of math and numpy, and jnp.where in place of if, min and max."
-        ) from error
-    except OverflowError as error:
-        raise JaxtaufeError(
-            f"The {what} holds a number that is too large. Write a large integer as a float, "
-            "such as 1e12."
-        ) from error
-    except Exception as error:
-        raise JaxtaufeError(
-            f"The {what} raised {type(error).__name__}: {error}. It must be a function of "
-            "one argument, such as `lambda s: s.k * s.X`."
-        ) from error
     if rate.shape != ():
         raise JaxtaufeError(
             f"The {what} has shape {rate.shape}, but must be one number. Index or sum it."

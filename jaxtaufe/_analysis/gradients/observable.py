@@ -15,12 +15,13 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from ..._errors import JaxtaufeError, unknown_name
 from ..._jaxpr.digest import digest
-from ..._jaxpr.precision import real, real_dtype
+from ..._jaxpr.precision import count_dtype, real, real_dtype
+from ..._jaxpr.user_functions import LookUp, call_with_counts, explained, in_either_type, trace
 from ..._model.model import Model, network_of
 from .dependence import Names, latest, sources, thresholds
 
 COUNTS, CAPTURED = "@counts", "@captured"
-_EXAMPLE = "such as `lambda counts: counts[-1, 0]`"
+_EXAMPLE = "such as `lambda n: n.X[-1]` or `lambda n: n[-1, 0]`"
 
 
 @dataclass(frozen=True)
@@ -81,36 +82,39 @@ def trace_observable(function: Any, model: Model, times: int) -> Observable:
     if not callable(function):
         raise JaxtaufeError(f"The observable must be a function, {_EXAMPLE}, not {function!r}.")
     shapes, size = network_of(model).parameter_shapes, (times, len(model.species))
+    inputs = {
+        name: jax.ShapeDtypeStruct(shape, real_dtype())
+        for name, shape in {COUNTS: size, **shapes}.items()
+    }
+    usage = f"It gets one replica's counts as [time, species], here of shape {size}, {_EXAMPLE}."
 
-    def flat(counts: Array, *values: Array) -> Array:
-        parameters = _Parameters(zip(shapes, values, strict=True))
-        result = _call(function, counts, parameters)
-        if result is None or isinstance(result, str | Mapping):
-            raise JaxtaufeError(
-                f"The observable must return a number or an array, not {type(result).__name__}."
-            )
-        result = jnp.asarray(result)
-        if jnp.iscomplexobj(result) or not result.size:
-            raise JaxtaufeError("The observable must return at least one number, and all real.")
-        return real(result)
+    def of_values(look_up: LookUp) -> Any:
+        parameters = _Parameters({name: look_up(name) for name in shapes})
+        of_counts = functools.partial(_call, function, parameters)
+        names = {*model.species, *shapes}
+        return call_with_counts(of_counts, model.species, names, look_up, look_up(COUNTS))
 
-    examples = [jax.ShapeDtypeStruct(each, real_dtype()) for each in (size, *shapes.values())]
-    try:
-        with jax.default_matmul_precision("highest"):
-            closed = jax.make_jaxpr(flat)(*examples)
-    except JaxtaufeError:
-        raise
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise JaxtaufeError(
-            "The observable uses the counts as plain Python values. Use jax.numpy in place of "
-            "math and numpy, and jnp.where in place of if."
-        ) from error
-    except Exception as error:
-        raise JaxtaufeError(
-            f"The observable raised {type(error).__name__}: {error}. It gets one replica's counts "
-            f"as floats [time, species], here of shape {size}, {_EXAMPLE}."
-        ) from error
-    _check_indices(flat, examples, size)
+    def call(look_up: LookUp) -> Array:
+        with explained("the observable", usage):
+            result = of_values(look_up)
+            if result is None or isinstance(result, str | Mapping):
+                raise JaxtaufeError(
+                    f"It must return a number or an array, not {type(result).__name__}."
+                )
+            result = jnp.asarray(result)
+            if jnp.iscomplexobj(result) or not result.size:
+                raise JaxtaufeError("It must return at least one number, and all real.")
+            return real(result)
+
+    def trace_with(dtype: np.dtype) -> ClosedJaxpr:
+        own = inputs | {COUNTS: jax.ShapeDtypeStruct(size, dtype)}
+        program = trace(call, own)
+        _check_indices(of_values, own)
+        if program.takes_integers:  # Derivatives reach the counts as floats.
+            program = trace(lambda look_up: program({name: look_up(name) for name in own}), inputs)
+        return program.closed
+
+    closed = in_either_type(trace_with, real_dtype(), count_dtype())
     traced = Observable(closed, digest(_opened(closed)), closed.out_avals[0].shape, tuple(shapes))
     for event in network_of(model).events:
         for name in sorted(traced.reads & set(event.assignments)):
@@ -127,7 +131,7 @@ def _opened(closed: ClosedJaxpr) -> Jaxpr:
     return program.replace(constvars=[], invars=[*program.constvars, *program.invars])
 
 
-def _call(function: Callable[..., Any], counts: Any, parameters: Mapping[str, Any]) -> Any:
+def _call(function: Callable[..., Any], parameters: Mapping[str, Array], counts: Any) -> Any:
     try:
         inspect.signature(function).bind(counts)
     except TypeError:
@@ -137,16 +141,19 @@ def _call(function: Callable[..., Any], counts: Any, parameters: Mapping[str, An
     return function(counts)
 
 
-def _check_indices(flat: Callable[..., Array], examples: Sequence[Any], size: Any) -> None:
+def _check_indices(
+    call: Callable[[LookUp], Any], inputs: Mapping[str, jax.ShapeDtypeStruct]
+) -> None:
     """JAX reads the nearest entry for an index out of range, so try it on NumPy's arrays."""
-    counts, *values = (np.ones(each.shape, each.dtype) for each in examples)
+    values = {name: np.ones(like.shape, like.dtype) for name, like in inputs.items()}
     try:
         with np.errstate(all="ignore"):
-            jax.eval_shape(lambda: flat(counts, *values))
+            jax.eval_shape(lambda: call(values.__getitem__))
     except IndexError as error:
         if "out of bounds" in str(error):
             raise JaxtaufeError(
-                f"In the observable, {error}. The counts are [time, species], of shape {size}."
+                f"In the observable, {error}. The counts are [time, species], of shape "
+                f"{inputs[COUNTS].shape}."
             ) from None
     except Exception:
         return  # It needs JAX's own arrays.

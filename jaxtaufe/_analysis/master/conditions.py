@@ -1,10 +1,11 @@
 """A user's condition, applied to a table of counts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from ..._ensemble.loops.condition import Condition, trace_condition
 from ..._jaxpr.precision import precision
@@ -12,10 +13,12 @@ from ..._jaxpr.precision import precision
 _ROWS_PER_CALL = 2**14
 
 
-def row_test(condition: Any, species: tuple[str, ...]) -> Callable[[np.ndarray], np.ndarray]:
+def row_test(
+    condition: Any, species: tuple[str, ...], parameters: Mapping[str, ArrayLike]
+) -> Callable[[np.ndarray], np.ndarray]:
     """The function that tells for which of `counts[row, species]` the condition holds."""
     with precision("float64"):
-        traced = trace_condition(condition, species)
+        traced = trace_condition(condition, species, parameters)
 
     def holds(counts: np.ndarray) -> np.ndarray:
         answers = [np.zeros(0, bool)]

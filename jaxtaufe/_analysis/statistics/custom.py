@@ -15,10 +15,11 @@ from jax import Array, lax
 
 from ..._errors import JaxtaufeError
 from ..._jaxpr.precision import precision
+from ..._jaxpr.user_functions import Program
 from .fold import Fold, Request, Setting, Total, dataset, fold_class, widened
 from .jackknife import estimate
 from .observables import Observables
-from .programs import Program, trace
+from .programs import trace_statistic
 from .samples import GROUPS, Samples
 
 if TYPE_CHECKING:
@@ -42,7 +43,7 @@ class Statistic(Request):
     def update(self, state: Any, n: Any) -> Any:
         """The state after one more output time. It is called in order, from the burn-in on.
 
-        `n` has the counts as floats (`n.X`, `n[0]`), the parameters, and the time `n.t`.
+        `n` has the counts (`n.X`, `n[0]`), the parameters, and the time `n.t`.
         """
 
     @abstractmethod
@@ -58,11 +59,13 @@ class Statistic(Request):
 
     def _bind(self, setting: Setting) -> Fold:
         model, name = setting.job.model, type(self).__name__
-        init = trace(f"{name}.init", lambda _: self.init(), model)
+        init = trace_statistic(f"{name}.init", lambda _: self.init(), model)
         state = init.results
         # A plain 0 in `init` may well become a float.
         for _ in range(3):
-            update = trace(f"{name}.update", lambda n, state: self.update(state, n), model, state)
+            update = trace_statistic(
+                f"{name}.update", lambda n, state: self.update(state, n), model, state
+            )
             _check_alike(f"{name}.update", state, update.results)
             if _types(state) == _types(update.results):
                 break
@@ -71,7 +74,9 @@ class Statistic(Request):
             raise JaxtaufeError(f"{name}.update keeps changing the types in its state. Fix them.")
         wide = jax.tree.map(lambda each: widened(np.zeros(each.shape, each.dtype)), state)
         with precision("float64"):
-            merge = trace(f"{name}.merge", lambda _, *both: self.merge(*both), model, wide, wide)
+            merge = trace_statistic(
+                f"{name}.merge", lambda _, *both: self.merge(*both), model, wide, wide
+            )
         _check_alike(f"{name}.merge", state, merge.results)
         if _types(merge.results) != _types(wide):
             raise JaxtaufeError(

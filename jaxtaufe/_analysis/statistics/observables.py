@@ -11,8 +11,9 @@ from jax import Array
 from ..._ensemble.loops.runner import recorded_names
 from ..._errors import JaxtaufeError, unknown_name
 from ..._jaxpr.precision import count_dtype, real, real_dtype
+from ..._jaxpr.user_functions import Program
 from ..._model.model import Model
-from .programs import Program, trace
+from .programs import trace_statistic
 from .samples import Samples
 
 
@@ -100,7 +101,7 @@ def _source(label: str, given: Any, model: Model, is_condition: bool) -> str | P
     what = f"the {'region' if is_condition else 'observable'} {label!r}"
     if not callable(given):
         raise JaxtaufeError(f"For {what}, give a function such as `{example}`, not {given!r}.")
-    program = trace(what, given, model)
+    program = trace_statistic(what, given, model)
     result = program.results
     kinds = "b" if is_condition else "biuf"
     if getattr(result, "shape", None) != () or result.dtype.kind not in kinds:

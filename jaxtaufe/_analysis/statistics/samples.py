@@ -11,9 +11,9 @@ from jax import Array, lax
 from ..._ensemble.host.layout import GRAIN
 from ..._ensemble.loops.runner import swept
 from ..._jaxpr.precision import real
+from ..._jaxpr.user_functions import Program
 from ..._model.formula import TIME
 from ..._model.model import Model
-from .programs import Program
 
 # Replica i is in group i % GROUPS. Groups are independent, so their scatter gives the errors.
 GROUPS = GRAIN

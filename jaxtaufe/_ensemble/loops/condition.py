@@ -1,140 +1,97 @@
 """A user's condition on the counts, traced once for each run."""
 
-import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import Literal
+from jax.typing import ArrayLike
 
-from ..._errors import JaxtaufeError, unknown_name
+from ..._errors import JaxtaufeError
 from ..._jaxpr.digest import digest
-from ..._jaxpr.precision import count_dtype
+from ..._jaxpr.precision import count_dtype, real, real_dtype
+from ..._jaxpr.user_functions import (
+    LookUp,
+    NamedCounts,
+    Program,
+    call_with_counts,
+    explained,
+    in_either_type,
+    trace,
+)
+from ..._jaxpr.walk import all_equations
 
 _EXAMPLE = "`lambda n: n[0] <= 50`"
+_USAGE = f"It is a function of one replica's counts, such as {_EXAMPLE}."
 
 
 @dataclass(frozen=True)
 class Condition:
     """Equal programs are equal conditions, so a new lambda of the same text does not recompile."""
 
-    _program: ClosedJaxpr = field(compare=False)
+    _program: Program = field(compare=False)
     digest: str
 
-    def __call__(self, counts: Sequence[Any]) -> Array:
+    def __call__(self, counts: Sequence[ArrayLike]) -> Array:
         """Whether it holds for one replica's `counts`."""
-        return jax.core.eval_jaxpr(self._program.jaxpr, self._program.consts, *counts)[0]
+        return self._program(dict(zip(self._program.reads, counts, strict=True)))
 
     @property
     def tests_equality(self) -> bool:
         """Whether it asks for one value, which a leap could pass over. No leap passes zero."""
-        return _tests_equality(self._program.jaxpr)
+        return any(
+            equation.primitive.name == "eq"
+            and not any(isinstance(x, Literal) and x.val == 0 for x in equation.invars)
+            for equation in all_equations(self._program.closed.jaxpr)
+        )
 
 
-def _tests_equality(program: Jaxpr) -> bool:
-    for equation in program.eqns:
-        is_with_zero = any(isinstance(x, Literal) and x.val == 0 for x in equation.invars)
-        if equation.primitive.name == "eq" and not is_with_zero:
-            return True
-        inner = [x.jaxpr for x in equation.params.values() if isinstance(x, ClosedJaxpr)]
-        if any(map(_tests_equality, inner)):
-            return True
-    return False
+def trace_condition(
+    function: Any,
+    species: tuple[str, ...],
+    parameters: Mapping[str, ArrayLike] | None = None,
+    varying: Collection[str] = (),
+) -> Condition:
+    """Trace `function` in the working precision, with the `parameters` that it reads as constants.
 
-
-def trace_condition(function: Any, species: tuple[str, ...]) -> Condition:
-    """Trace `function` in the working precision. What it closes over is frozen as it is now."""
+    Those that are `varying` have no one value, so it may not read them.
+    """
     if not callable(function):
         raise JaxtaufeError(
             f"The condition must be a function of the counts, such as {_EXAMPLE}, not {function!r}."
         )
+    constants = parameters or {}
+    names = {*species, *constants}
 
-    def of_counts(*counts: Array) -> Array:
-        return _checked_call(function, Counts(species, counts))
+    def call(count_named: LookUp) -> Array:
+        def look_up(name: str) -> Array:
+            if name in species:
+                return count_named(name)
+            if name in varying:
+                raise JaxtaufeError(
+                    f"A sweep or an event changes the parameter {name!r}, but a condition can only "
+                    "read one that stays the same. Write its value as a number."
+                )
+            return real(constants[name])
 
-    program = jax.make_jaxpr(of_counts)(*[jax.ShapeDtypeStruct((), count_dtype())] * len(species))
-    return Condition(program, digest(program))
-
-
-class _NoAttributeError(JaxtaufeError, AttributeError):
-    """A misspelt species, or a library that asks what kind of array the counts are."""
-
-
-class Counts:
-    """Counts by position or by name. Unlike a JAX array, it refuses a position out of range."""
-
-    def __init__(self, species: tuple[str, ...], counts: tuple[Array, ...]) -> None:
-        self.__species, self.__counts = species, counts
-
-    def __getitem__(self, key: Any) -> Array:
-        if isinstance(key, str):
-            if key not in self.__species:
-                raise unknown_name("species", key, self.__species)
-            return self.__counts[self.__species.index(key)]
-        if not isinstance(key, int):
-            return jnp.stack(self.__counts)[key]
-        if not -len(self) <= key < len(self):
+        counts = NamedCounts(species, names, look_up, lambda n, name: hasattr(n[:], name))
+        with explained("the condition", _USAGE):
+            answer = jnp.asarray(call_with_counts(function, species, names, look_up, counts))
+        if answer.dtype != bool or answer.size != 1:
             raise JaxtaufeError(
-                f"There is no species at position {key}. From 0, they are: "
-                f"{', '.join(self.__species)}."
+                f"The condition must give one true or false, as {_EXAMPLE} does, but gives "
+                f"{answer.dtype} of shape {answer.shape}. Compare, and join with .any() or .all()."
             )
-        return self.__counts[key]
+        return answer.reshape(())
 
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("__") and name not in self.__species:
-            raise AttributeError(name)
-        if name in self.__species:
-            return self[name]
-        if not hasattr(self[:], name):
-            raise _NoAttributeError(str(unknown_name("species", name, self.__species)))
-        return getattr(self[:], name)
+    def trace_with(dtype: np.dtype) -> Program:
+        inputs = dict.fromkeys(species, jax.ShapeDtypeStruct((), dtype))
+        # Checkpoints hold the digest, which the precision of matrix products would change.
+        return trace(call, inputs, full_precision=False)
 
-    def __len__(self) -> int:
-        return len(self.__counts)
-
-    def __iter__(self) -> Iterator[Array]:
-        return iter(self.__counts)
-
-    def __eq__(self, other: Any) -> Any:
-        return operator.eq(self[:], other)
-
-    def __ne__(self, other: Any) -> Any:
-        return operator.ne(self[:], other)
-
-
-def _in_either_form(function: Callable[[Any], Any], counts: Counts) -> Any:
-    try:
-        return function(counts)
-    except (TypeError, ValueError) as error:
-        try:
-            return function(counts[:])  # It may want one array, as jnp.sum(n) does.
-        except (TypeError, IndexError, AttributeError):
-            if isinstance(error, jax.errors.JAXTypeError):
-                raise error from None
-            raise
-
-
-def _checked_call(function: Callable[[Any], Any], counts: Counts) -> Array:
-    try:
-        answer = jnp.asarray(_in_either_form(function, counts))
-    except JaxtaufeError as error:
-        raise JaxtaufeError(f"In the condition: {error}") from None
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise JaxtaufeError(
-            "The condition uses a count as a plain Python value. Use & and | in place of `and` and "
-            "`or`, as in `(n[0] < 5) | (n[0] > 50)`, and jax.numpy in place of math and numpy."
-        ) from error
-    except Exception as error:
-        raise JaxtaufeError(
-            f"The condition raised {type(error).__name__}: {error}. It is a function of one "
-            f"replica's counts, such as {_EXAMPLE}."
-        ) from error
-    if answer.dtype != bool or answer.size != 1:
-        raise JaxtaufeError(
-            f"The condition must give one true or false, as {_EXAMPLE} does, but gives "
-            f"{answer.dtype} of shape {answer.shape}. Compare, and join with .any() or .all()."
-        )
-    return answer.reshape(())
+    program = in_either_type(trace_with, count_dtype(), real_dtype())
+    return Condition(program, digest(program.closed))
