@@ -1,21 +1,37 @@
-"""Checks of plain arguments, made before anything compiles."""
+"""The types of arguments, and checks of plain ones that are made before anything compiles."""
 
 import math
 import numbers
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ._errors import JaxtaufeError
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def is_traced(value: Any) -> bool:
+Times: TypeAlias = ArrayLike
+# Parameters or initial counts by name, with one value for each replica.
+Sweep: TypeAlias = Mapping[str, ArrayLike]
+DevicesLike: TypeAlias = jax.Device | Sequence[jax.Device] | None
+# One Axes for all panels, or one for each. It is quoted, so that Matplotlib is not imported.
+AxesLike: TypeAlias = "Axes | Sequence[Axes] | np.ndarray | None"
+# A number or an array, on the host or on a device.
+Numeric: TypeAlias = float | np.ndarray | jax.Array
+# Arrays in containers that JAX can flatten, which no static type describes.
+PyTree: TypeAlias = Any
+
+
+def is_traced(value: object) -> bool:
     """Whether any part of `value` is being traced by JAX, and so cannot be inspected."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
-def real_array(what: str, value: Any) -> np.ndarray:
+def real_array(what: str, value: object) -> np.ndarray:
     """`value` as a new array of finite float64 numbers."""
     try:
         array = np.asarray(value)
@@ -29,7 +45,7 @@ def real_array(what: str, value: Any) -> np.ndarray:
     return array
 
 
-def positive_number(what: str, value: Any) -> float:
+def positive_number(what: str, value: object) -> float:
     array = real_array(what, value)
     if array.ndim or isinstance(value, bool) or array <= 0:
         raise JaxtaufeError(f"{what} must be one positive number, not {value!r}.")
@@ -50,7 +66,7 @@ def whole_number(what: str, value: Any, least: int, most: float = math.inf) -> i
     return int(number)
 
 
-def count_array(what: str, value: Any) -> np.ndarray:
+def count_array(what: str, value: object) -> np.ndarray:
     """`value` as int64 counts. Rounding dust, as in 24.999999999999996, is forgiven."""
     array = real_array(what, value)
     nearest = np.rint(array)

@@ -259,7 +259,9 @@ def _sparse(terms: dict[Hashable, Array], keys: Sequence[Hashable]) -> dict[int,
     return {position: terms[key] for position, key in enumerate(keys) if key in terms}
 
 
-def _blend(series: Series, weights: Sequence[Any], keys: Sequence[Hashable]) -> dict[int, Array]:
+def _blend(
+    series: Series, weights: Sequence[Array | float], keys: Sequence[Hashable]
+) -> dict[int, Array]:
     """A weighted sum over the states of one chain."""
     terms: dict[Hashable, Array] = {}
     for state, weight in enumerate(weights):

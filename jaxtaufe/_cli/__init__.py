@@ -6,7 +6,7 @@ import io
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import click
 
@@ -69,5 +69,5 @@ def _say(message: str, error: BaseException | None = None) -> None:
     click.echo(" ".join([message, *getattr(error, "__notes__", ())]), err=True)
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     _say(f"Warning: {message}")

@@ -30,7 +30,7 @@ class WholeNumber(click.ParamType):
     def __init__(self, least: int, most: int = 2**64 - 1) -> None:
         self._least, self._most = least, most
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> int:
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
         with suppress(InvalidOperation):
             number = Decimal(value)
             if self._least <= number <= self._most and number == int(number):
@@ -42,7 +42,9 @@ class WholeNumber(click.ParamType):
 class PositiveNumber(click.ParamType):
     name = "number"
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> float:
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> float:
         number = click.FLOAT.convert(value, param, ctx)
         if not 0 < number < math.inf:
             self.fail(f"{value!r} is not a positive, finite number.", param, ctx)

@@ -18,6 +18,7 @@ from .startup import start
 if TYPE_CHECKING:
     from .._analysis.common.time_course import TimeCourse
     from .._analysis.simulate.run import Run
+    from .._arguments import Times
     from .._ensemble.choice.plan import Plan
     from .._model.model import Model
 
@@ -116,7 +117,7 @@ def run(
     keeps_paths = _check_destinations(outputs, plot)
     if record_environment and not keeps_paths:
         raise JaxtaufeError("--record-environment needs a file for the paths. Add --out run.nc.")
-    watching = {"progress": progress, **_saving(checkpoint, checkpoint_every, [*outputs, plot])}
+    run_options = {"progress": progress, **_saving(checkpoint, checkpoint_every, [*outputs, plot])}
     cache = start()
     import numpy as np
 
@@ -134,8 +135,8 @@ def run(
 
     def launch(job: dict[str, Any]) -> Outcome:
         if keeps_paths or is_small:
-            return _store(model, times, job, record_environment, watching)
-        return _stream(model, times, job, watching)
+            return _store(model, times, job, record_environment, run_options)
+        return _stream(model, times, job, run_options)
 
     began = time.perf_counter()
     # A checkpoint has a plan of its own.
@@ -195,27 +196,28 @@ def _checked_names(model: "Model", species: str | None) -> list[str] | None:
 
 
 def _store(
-    model: "Model", times: Any, job: dict[str, Any], record: bool, watching: dict[str, Any]
+    model: "Model", times: "Times", job: dict[str, Any], record: bool, run_options: dict[str, Any]
 ) -> Outcome:
     from .._analysis.common.time_course import TimeCourse
+    from .._analysis.simulate.run import job_of_run, paths_of
     from .._analysis.simulate.simulate import simulate
-    from .._ensemble.job import Job
 
-    run = simulate(model, times, **job, record_environment=record, **watching)
-    assert isinstance(run._job, Job)
-    return Outcome(TimeCourse.of_paths(run.times, run._paths), run.seed, run._job.plan, run)
+    run = simulate(model, times, **job, record_environment=record, **run_options)
+    course = TimeCourse.of_paths(run.times, paths_of(run))
+    return Outcome(course, run.seed, job_of_run(run).plan, run)
 
 
-def _stream(model: "Model", times: Any, job: dict[str, Any], watching: dict[str, Any]) -> Outcome:
+def _stream(
+    model: "Model", times: "Times", job: dict[str, Any], run_options: dict[str, Any]
+) -> Outcome:
     from .._analysis.statistics.summarize import summarize
-    from .._ensemble.job import Job
+    from .._analysis.statistics.summary import course_of, job_of_summary
     from ..stats import Moments
 
-    summary = summarize(model, times, Moments(covariance=False), **job, **watching)
-    course = summary._course(*summary)
+    summary = summarize(model, times, Moments(covariance=False), **job, **run_options)
+    course = course_of(summary, *summary)
     assert course is not None
-    assert isinstance(summary._source, Job)
-    return Outcome(course, summary.seed, summary._source.plan, None)
+    return Outcome(course, summary.seed, job_of_summary(summary).plan, None)
 
 
 def _write(outcome: Outcome, path: str) -> None:
@@ -237,7 +239,7 @@ def _plot(
 ) -> None:
     from .._analysis.common.figures import chosen_names, save_figure
     from .._analysis.simulate.plot import plot_ensemble
-    from .._analysis.simulate.run import SAMPLE_PATHS
+    from .._analysis.simulate.run import SAMPLE_PATHS, paths_of
     from .._analysis.simulate.simulate import simulate
 
     if outcome.run is not None:
@@ -251,4 +253,4 @@ def _plot(
         warnings.simplefilter("ignore", JaxtaufeWarning)
         samples = simulate(model, course.times, **first, progress=False)
     shown = chosen_names(names, list(course.means))
-    save_figure(plot_ensemble(course, shown, samples._paths, title=title), path)
+    save_figure(plot_ensemble(course, shown, paths_of(samples), title=title), path)

@@ -3,15 +3,16 @@
 import secrets
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
-from .._arguments import count_array, is_traced, real_array, whole_number
+from .._arguments import Sweep, Times, count_array, is_traced, real_array, whole_number
 from .._errors import JaxtaufeError, unknown_name, warn
 from .._jaxpr.precision import dtype_name, largest_count, precision, real_dtype
 from .._lifting.detection import fast_subsystem_hints
 from .._methods.auto import Auto
+from .._methods.registry import MethodLike
 from .._model.model import Model, check_linked_sweep, check_model, network_of
 from .._stepping.leaping import LeapingMethod
 from .._stepping.method import Method
@@ -59,15 +60,15 @@ class Job:
 
 
 def make_job(
-    model: Any,
-    times: Any,
+    model: Model,
+    times: Times,
     *,
-    replicas: Any,
-    seed: Any,
-    method: Any,
-    dt: Any,
-    dtype: Any,
-    sweep: Any,
+    replicas: int | None,
+    seed: int | None,
+    method: MethodLike | Plan,
+    dt: float | None,
+    dtype: DTypeLike,
+    sweep: Sweep | None,
     record_environment: bool,
     keeps_paths: bool = False,
     is_quiet: bool = False,
@@ -118,7 +119,7 @@ def check_recordable(model: Model, method: Method | Auto) -> None:
         )
 
 
-def _checked_sweep(model: Model, sweep: Any) -> dict[str, np.ndarray]:
+def _checked_sweep(model: Model, sweep: object) -> dict[str, np.ndarray]:
     if not isinstance(sweep, Mapping):
         raise JaxtaufeError("sweep must map names to one value per replica, as in {'k': [1, 2]}.")
     checked = {}
@@ -137,7 +138,7 @@ def _checked_sweep(model: Model, sweep: Any) -> dict[str, np.ndarray]:
     return checked
 
 
-def _replica_count(replicas: Any, sweep: Mapping[str, np.ndarray]) -> int:
+def _replica_count(replicas: object, sweep: Mapping[str, np.ndarray]) -> int:
     if replicas is None:
         replicas = next(map(len, sweep.values()), DEFAULT_REPLICAS)
     replicas = whole_number("replicas", replicas, 1, MOST_REPLICAS)
@@ -150,7 +151,7 @@ def _replica_count(replicas: Any, sweep: Mapping[str, np.ndarray]) -> int:
     return replicas
 
 
-def check_range(model: Model, values: Mapping[str, Any]) -> None:
+def check_range(model: Model, values: Mapping[str, ArrayLike]) -> None:
     limits = np.finfo(real_dtype())
     for name, value in values.items():
         sizes = np.abs(np.asarray(value, np.float64))

@@ -2,7 +2,8 @@
 
 import os
 from pathlib import Path
-from typing import Any
+
+import jax
 
 from .._errors import JaxtaufeError
 
@@ -22,7 +23,7 @@ def check_fits(what: str, size: int, remedy: str) -> None:
         )
 
 
-def device_memory(device: Any) -> int:
+def device_memory(device: jax.Device) -> int:
     """The bytes that arrays on `device` may take."""
     if device.platform == "cpu":
         return _memory() or _ASSUMED_MEMORY

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arguments import is_traced, positive_number, real_array
+from .._arguments import Times, is_traced, positive_number, real_array
 from .._errors import JaxtaufeError
 from .._jaxpr.precision import real_dtype
 
@@ -73,7 +73,7 @@ class Schedule:
         )
 
 
-def output_times(times: Any) -> np.ndarray:
+def output_times(times: Times) -> np.ndarray:
     if is_traced(times):
         raise JaxtaufeError("times must be known while tracing. Pass a list or a NumPy array.")
     array = np.atleast_1d(real_array("times", times))

@@ -6,6 +6,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from jax import Array
 
+from .._arguments import Numeric
+
 # "full" is for work done once, "medium" for two environments at a time, and "lean" for each step.
 Effort = Literal["full", "medium", "lean"]
 
@@ -26,8 +28,8 @@ class Axis(ABC):
     name: str
     is_linear: bool
     """Whether `state` is linear in z."""
-    middle: Any
-    bulk: tuple[Any, Any]
+    middle: Numeric
+    bulk: tuple[Numeric, Numeric]
     """The range of z that holds all but about 1e-6 of the law."""
     centre: Array
     """The environment's mean."""

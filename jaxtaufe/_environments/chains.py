@@ -141,7 +141,9 @@ class DenseChain:
         self._rates = rate_matrix(size, rates)
         self._states = states = jnp.arange(size)
 
-        def eliminate(left: tuple[Array, Array], k: Array) -> tuple[Any, Any]:
+        def eliminate(
+            left: tuple[Array, Array], k: Array
+        ) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
             matrix, to_sink = left
             exits = jnp.where(states < k, matrix[k], 0)
             entries = jnp.where(states < k, matrix[:, k], 0)
@@ -179,7 +181,9 @@ class DenseChain:
     def potential(self, centred: Any) -> Any:
         states = self._states
 
-        def fold(carried: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Any, Array]:
+        def fold(
+            carried: tuple[Array, Array], row: tuple[Array, Array]
+        ) -> tuple[tuple[Array, Array], Array]:
             (reward, time), (k, visits) = carried, row
             others = jnp.where(states < k, self.law, 0)
             other_time = jnp.where(self.law[k] > 0, (others * time).sum(), 1)

@@ -111,7 +111,7 @@ class Diffusing(Process):
         return f"starting at {formula_text(self.first_state)}"
 
 
-def is_number(spec: Any) -> bool:
+def is_number(spec: object) -> bool:
     """Whether a setting is given as a plain number, which can be checked at once."""
     return isinstance(spec, numbers.Real)
 

@@ -1,7 +1,7 @@
 """An environment that switches between a finite number of states."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -68,14 +68,14 @@ class DiscreteEnvironment(Environment):
             self._number(self.start)
 
     @property
-    def _labels(self) -> tuple[Any, ...]:
+    def _labels(self) -> tuple[Hashable, ...]:
         if isinstance(self.states, np.ndarray) and self.states.ndim == 1:
             return tuple(self.states.tolist())
         if isinstance(self.states, Sequence) and not isinstance(self.states, str):
             return tuple(self.states)
         return tuple(range(whole_number(f"The number of states of {self.name!r}", self.states, 1)))
 
-    def _number(self, label: Any) -> int:
+    def _number(self, label: Hashable) -> int:
         labels = self._labels
         if label not in labels:
             raise unknown_name(f"state of {self.name!r}", label, map(repr, labels))
@@ -96,12 +96,12 @@ class DiscreteEnvironment(Environment):
 class Switching(Process):
     """A `DiscreteEnvironment` in a model. Its state is the number of the label."""
 
-    labels: tuple[Any, ...]
+    labels: tuple[Hashable, ...]
 
     def __init__(
         self,
         name: str,
-        labels: tuple[Any, ...],
+        labels: tuple[Hashable, ...],
         transitions: Mapping[tuple[int, int], Formula],
         first_state: int | None,
     ) -> None:
@@ -168,5 +168,5 @@ class Switching(Process):
         )
 
 
-def _title(name: str, source: Any, target: Any) -> str:
+def _title(name: str, source: Hashable, target: Hashable) -> str:
     return f"transition {source!r} -> {target!r} of {name!r}"

@@ -4,7 +4,6 @@ import functools
 import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -155,7 +154,7 @@ class Hermite(Axis):
             norms = np.cumprod(np.sqrt(np.arange(1, count + 1)))
             return real(np.polynomial.hermite_e.hermevander(z, count)[:, 1:] / norms)
 
-        def following(pair: tuple[Array, Array], k: Array) -> tuple[Any, Array]:
+        def following(pair: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
             value = (z * pair[1] - jnp.sqrt(k) * pair[0]) * lax.rsqrt(k + 1)
             return (pair[1], value), value
 

@@ -24,7 +24,7 @@ _INTERVALS = 384
 # The law is followed until its density has fallen by this many factors of e. If the edge of the
 # support or of the floats comes first, it must have fallen by the second number.
 _DEPTH, _LEAST_DEPTH = 30.0, 7.0
-_TAIL, _LARGEST_TURN = 1e-3, 0.02
+_TAIL, _LARGEST_ANGLE = 1e-3, 0.02
 _PANELS = {"full": (96, 6), "medium": (32, 4), "lean": (24, 4)}
 
 
@@ -168,7 +168,7 @@ def _diagonalize(slopes: Array, masses: Array) -> tuple[Array, Array]:
     """The rates of the modes and the rotation to them, from the `slopes` of orthonormal functions.
 
     Rounding on the scale of the fastest mode mixes the slowest. Their own stiffness is free of it,
-    so it gives their rates, and the small turns that part them again.
+    so it gives their rates, and the small rotations that separate them again.
     """
 
     def stiffness(slopes: Array) -> Array:
@@ -178,9 +178,9 @@ def _diagonalize(slopes: Array, masses: Array) -> tuple[Array, Array]:
     rotation = jnp.linalg.eigh(rough / jnp.trace(rough))[1]
     fine = stiffness(contract("pn,pk->kn", slopes, rotation))
     rates = jnp.diagonal(fine)
-    turns = lax.stop_gradient(fine / (rates - rates[:, None]))
-    turns = jnp.where(jnp.abs(turns) < _LARGEST_TURN, turns, 0)
-    return rates, rotation + contract("pj,jk->pk", rotation, turns)
+    angles = lax.stop_gradient(fine / (rates - rates[:, None]))
+    angles = jnp.where(jnp.abs(angles) < _LARGEST_ANGLE, angles, 0)
+    return rates, rotation + contract("pj,jk->pk", rotation, angles)
 
 
 def _local_scales(

@@ -19,7 +19,7 @@ from .lift import lift
 from .subsystem import listing
 
 
-def with_environment(model: Model, environment: Any, fluctuations: Any) -> Model:
+def with_environment(model: Model, environment: object, fluctuations: object) -> Model:
     """`model` with the options of `load` applied. What the user could not foresee is printed."""
     if environment is None and fluctuations is None:
         return model
@@ -85,7 +85,7 @@ def _changed(network: Network, change_text: str) -> tuple[Model, list[str]]:
     return Model.tree_unflatten(changed, model.tree_flatten()[0]), notes
 
 
-def _checked_names(environment: Any) -> list[str]:
+def _checked_names(environment: object) -> list[str]:
     if environment is None:
         return []
     names: list[Any]

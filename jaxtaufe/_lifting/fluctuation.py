@@ -2,12 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 from .._arguments import positive_number, real_array
 from .._environments.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from .._errors import JaxtaufeError, unknown_name
-from .._model.environment import Surroundings, check_environments
+from .._model.environment import Surroundings, check_environments, trace_environment
 from .._model.formula import Formula, Vocabulary
 from .._model.model import Model, initial_counts, network_of, parameter_values
 from .._model.network import Network
@@ -15,7 +14,7 @@ from .lift import Joined
 from .substitution import names_in, unused_name
 
 
-def checked_fluctuations(given: Any) -> dict[str, dict[str, float]]:
+def checked_fluctuations(given: object) -> dict[str, dict[str, float]]:
     """`given` as plain data: {parameter: {"v": …, "lam": …}}."""
     if not isinstance(given, Mapping) or not all(
         isinstance(each, Mapping) and set(each) == {"v", "lam"} for each in given.values()
@@ -47,7 +46,7 @@ def fluctuate(model: Model, name: str, v: float, lam: float) -> Model:
     now, noise, speed = (unused_name(f"{name}_{x}", names_in(network)) for x in ("now", "v", "lam"))
     shapes = {**network.parameter_shapes, noise: (), speed: ()}
     vocabulary = Vocabulary({name: (), **shapes}, {})
-    process = OrnsteinUhlenbeck(now, m=name, v=noise, lam=speed)._trace(vocabulary)
+    process = trace_environment(OrnsteinUhlenbeck(now, m=name, v=noise, lam=speed), vocabulary)
     changed = replace(
         network,
         parameter_shapes=shapes,

@@ -7,11 +7,11 @@ count becomes its total, which they leave unchanged, and every rate reads total 
 import functools
 import math
 import operator
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
 
 from .._environments.discrete import Switching
 from .._errors import JaxtaufeError, unknown_name
@@ -170,7 +170,7 @@ def _slow_channels(
     def kept(side: Mapping[str, int]) -> dict[str, int]:
         return {name: n for name, n in side.items() if name not in removed}
 
-    groups: dict[Any, list[Channel]] = {}
+    groups: dict[Hashable, list[Channel]] = {}
     for r, channel in enumerate(channels):
         deciders = frozenset(owners[name].name for name in channel.reads if name in owners)
         sides = (frozenset(kept(side).items()) for side in (channel.reactants, channel.products))
@@ -211,7 +211,7 @@ def _joint_rate(
         if all(setting[name] >= n for name, n in channel.reactants.items() if name in lifted)
     ]
 
-    def rate(values: Values) -> Any:
+    def rate(values: Values) -> Array:
         rates = [_rate(channel, values, setting, lifted) for channel in active]
         if len(rates) < 2:
             return total(rates)
@@ -224,7 +224,7 @@ def _joint_rate(
     return substitution.in_setting(rate, reads, setting, channels[0].title)
 
 
-def _rate(channel: Channel, values: Values, setting: Setting, lifted: Collection[str]) -> Any:
+def _rate(channel: Channel, values: Values, setting: Setting, lifted: Collection[str]) -> Array:
     """The lifted reactants are known to be there, so they only multiply."""
     amount, others = channel.formula(values), {}
     for name, needed in channel.reactants.items():

@@ -3,7 +3,7 @@
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -57,7 +57,7 @@ class RateEquations:
         self.reactions, self.species, self.steps = np.array(changes, int).reshape(-1, 3).T
         """Each change that a reaction makes to a species."""
         self._inputs = [sorted(c.formula.reads & self.index.keys()) for c in self._channels]
-        self._known: dict[Any, float] = {}
+        self._known: dict[Hashable, float] = {}
         self._evaluations = 0
 
         # Plain mass action is worked out for all reactions at once. Rows are filled up with ones.

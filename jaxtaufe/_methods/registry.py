@@ -33,7 +33,7 @@ METHODS: dict[str, Method] = {
 }
 
 
-def resolve_method(method: Any) -> Method | Auto:
+def resolve_method(method: object) -> Method | Auto:
     if isinstance(method, Method | Auto):
         return method
     if isinstance(method, type) and issubclass(method, Method | Auto):
@@ -44,12 +44,12 @@ def resolve_method(method: Any) -> Method | Auto:
     return known[method]
 
 
-def options_of(method: Any) -> dict[str, Any]:
+def options_of(method: object) -> dict[str, Any]:
     fields = dataclasses.fields(method) if dataclasses.is_dataclass(method) else ()
     return {field.name: getattr(method, field.name) for field in fields if field.init}
 
 
-def with_options(name: str, options: Mapping[str, Any]) -> Any:
+def with_options(name: str, options: Mapping[str, object]) -> Any:
     method: Any = resolve_method(name)
     known = options_of(method)
     for option in options:
@@ -58,5 +58,5 @@ def with_options(name: str, options: Mapping[str, Any]) -> Any:
     return dataclasses.replace(method, **{key: _hashable(x) for key, x in options.items()})
 
 
-def _hashable(value: Any) -> Any:
+def _hashable(value: object) -> object:
     return tuple(map(_hashable, value)) if isinstance(value, list) else value

@@ -1,8 +1,8 @@
 """What every environment offers, so that methods need not ask what kind it is."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import Literal, NamedTuple
 
 from jax import Array
 
@@ -34,7 +34,7 @@ class Process(ABC):
     """An environment as a model holds it, with its formulas traced."""
 
     name: str
-    labels: Sequence[Any] | None
+    labels: Sequence[Hashable] | None
     """The states, or None if the environment is continuous."""
     reads: frozenset[str]
     """The names that its own dynamics depend on."""
@@ -68,7 +68,7 @@ class Environment(ABC):
     name: str
 
     @property
-    def _labels(self) -> Sequence[Any] | None:
+    def _labels(self) -> Sequence[Hashable] | None:
         """The states, or None if the environment is continuous."""
         return None
 
@@ -81,7 +81,19 @@ class Environment(ABC):
     def _trace(self, vocabulary: Vocabulary) -> Process: ...
 
 
-def check_window(window: Any) -> None:
+def vocabulary_of(environments: Sequence[Environment]) -> Vocabulary:
+    """The names by which formulas read these environments."""
+    return Vocabulary(
+        {each.name: each._shape for each in environments if each._labels is None},
+        {each.name: each._labels for each in environments if each._labels is not None},
+    )
+
+
+def trace_environment(environment: Environment, vocabulary: Vocabulary) -> Process:
+    return environment._trace(vocabulary)
+
+
+def check_window(window: object) -> None:
     if window is not None and window not in ("asymptotic", "finite"):
         raise unknown_name("window", window, ["asymptotic", "finite"])
 

@@ -5,10 +5,12 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import Array
 
-from .._arguments import positive_number, real_array
+from .._arguments import Numeric, positive_number, real_array
 from .._errors import JaxtaufeError, unknown_name
-from .formula import TIME, Formula, RateSpec, Vocabulary, trace_formula
+from .._jaxpr.user_functions import Scope
+from .formula import TIME, Formula, RateSpec, Values, Vocabulary, trace_formula
 
 
 def passed(number: int) -> str:
@@ -19,7 +21,7 @@ def passed(number: int) -> str:
 class TimedCondition(NamedTuple):
     """A condition that depends on time only through alarms, so that its changes can be foreseen."""
 
-    function: Callable[[Any], Any]
+    function: Callable[[Scope], Any]
     alarms: Sequence[tuple[RateSpec, bool]]
     """The time of each, and whether it only passes once that time is over."""
 
@@ -27,14 +29,14 @@ class TimedCondition(NamedTuple):
 class Concentration(NamedTuple):
     """A value to assign, whose size is read when the event fires, however early the rest is."""
 
-    value: Callable[[Any], Any]
-    size: Callable[[Any], Any]
+    value: Callable[[Any], Array]
+    size: Callable[[Any], Array]
     is_rounded: bool
 
-    def __call__(self, scope: Any) -> Any:
+    def __call__(self, scope: Scope | Values) -> Array:
         return self.amount(self.value(scope), scope)
 
-    def amount(self, value: Any, scope: Any) -> Any:
+    def amount(self, value: Array, scope: Scope | Values) -> Array:
         amount = value * self.size(scope)
         return jnp.rint(amount) if self.is_rounded else amount
 
@@ -64,7 +66,7 @@ class Event:
     _: KW_ONLY
     at: RateSpec | None = None
     every: RateSpec | None = None
-    when: Callable[[Any], Any] | TimedCondition | None = None
+    when: Callable[[Scope], Numeric] | TimedCondition | None = None
     name: str | None = None
     priority: RateSpec | None = None
     fires_at_start: bool = True
@@ -127,12 +129,16 @@ class TracedEvent:
     _concentrations: Mapping[str, Concentration]
     """The two parts of each such assignment. Fingerprints need only the whole, so it is private."""
 
-    def early_value(self, name: str, values: Any) -> Any:
+    @property
+    def assigns_concentrations(self) -> bool:
+        return bool(self._concentrations)
+
+    def early_value(self, name: str, values: Values) -> Array:
         """The part of an assignment that can be computed when the event is triggered."""
         parts = self._concentrations.get(name)
         return self.assignments[name](values) if parts is None else parts.value(values)
 
-    def final_value(self, name: str, early: Any, values: Any) -> Any:
+    def final_value(self, name: str, early: Array, values: Values) -> Array:
         parts = self._concentrations.get(name)
         return early if parts is None else parts.amount(early, values)
 
@@ -181,7 +187,7 @@ def trace_event(
             )
     condition = trace(function, "trigger", timeless=True)
     traced_alarms = tuple(Alarm(trace(t, "time", timeless=True), strict) for t, strict in alarms)
-    watched = condition.reads.union(*(alarm.time.reads for alarm in traced_alarms))
+    trigger_reads = condition.reads.union(*(alarm.time.reads for alarm in traced_alarms))
     return TracedEvent(
         event.name,
         title,
@@ -193,7 +199,7 @@ def trace_event(
         bool(event.fires_at_start),
         bool(event.persistent),
         bool(event.values_from_trigger),
-        not watched.isdisjoint(species),
+        not trigger_reads.isdisjoint(species),
         {
             name: spec._replace(value=trace(spec.value, "value"), size=trace(spec.size, "size"))
             for name, spec in event.assign.items()
@@ -214,5 +220,5 @@ def _timed_condition(event: Event) -> TimedCondition:
     return TimedCondition(lambda s: jnp.logical_and(s[passed(0)], when(s)), [(event.at, False)])
 
 
-def _is_literal(spec: Any) -> bool:
+def _is_literal(spec: object) -> bool:
     return not (spec is None or isinstance(spec, str) or callable(spec))

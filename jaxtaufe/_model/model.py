@@ -1,6 +1,6 @@
 """The model: an immutable pytree of parameters and initial counts over a static network."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NoReturn
 
@@ -8,11 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
-from .._arguments import count_array, is_traced, real_array
+from .._arguments import Numeric, count_array, is_traced, real_array
 from .._errors import JaxtaufeError, unknown_name
 from .._jaxpr.precision import count_dtype, real, real_dtype
-from .environment import Environment, Surroundings, check_environments
+from .._jaxpr.user_functions import Scope
+from .environment import (
+    Environment,
+    Surroundings,
+    check_environments,
+    trace_environment,
+    vocabulary_of,
+)
 from .event import Event, trace_event
 from .formula import TIME, Formula, RateSpec, Vocabulary, trace_formula
 from .links import evaluate_link, trace_links
@@ -47,9 +55,9 @@ class Model:
 
     def __init__(
         self,
-        species: Mapping[str, Any],
+        species: Mapping[str, ArrayLike | Callable[[Scope], ArrayLike]],
         reactions: Sequence[Reaction],
-        parameters: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, ArrayLike | Callable[[Scope], ArrayLike]] | None = None,
         environment: Environment | Sequence[Environment] | None = None,
         *,
         events: Sequence[Event] = (),
@@ -72,16 +80,16 @@ class Model:
         }
 
         shapes = {key: np.shape(values.get(key, 0.0)) for key in parameters}
-        labels = {each.name: each._labels for each in environments if each._labels is not None}
-        continuous = {each.name: each._shape for each in environments if each._labels is None}
-        vocabulary = Vocabulary({**dict.fromkeys(species, ()), **continuous, **shapes}, labels)
+        outer = vocabulary_of(environments)
+        all_shapes = {**dict.fromkeys(species, ()), **outer.shapes, **shapes}
+        vocabulary = Vocabulary(all_shapes, outer.labels)
         self._network = Network(
             str(name),
             str(description),
             tuple(species),
             shapes,
             tuple(trace_reaction(reaction, tuple(species), vocabulary) for reaction in reactions),
-            tuple(each._trace(vocabulary) for each in environments),
+            tuple(trace_environment(each, vocabulary) for each in environments),
             events=tuple(
                 trace_event(event, number, tuple(species), shapes, vocabulary)
                 for number, event in enumerate(events)
@@ -130,7 +138,7 @@ class Model:
     def initial(self) -> Mapping[str, Any]:
         return MappingProxyType(dict(zip(self.species, self._initial, strict=True)))
 
-    def with_params(self, /, **values: Any) -> "Model":
+    def with_params(self, /, **values: ArrayLike) -> "Model":
         """A copy with these parameters changed."""
         for name in values:
             if name in self.species:
@@ -139,7 +147,7 @@ class Model:
                 raise _not_settable(self._network, "parameter", name, self.parameters)
         return with_values(self, values)
 
-    def with_initial(self, /, **counts: Any) -> "Model":
+    def with_initial(self, /, **counts: ArrayLike) -> "Model":
         """A copy with these initial counts changed."""
         for name in counts:
             if name in self._network.parameter_shapes:
@@ -161,7 +169,7 @@ class Model:
     def __copy__(self) -> "Model":
         return self
 
-    def __deepcopy__(self, memo: Any) -> "Model":
+    def __deepcopy__(self, memo: dict[int, object]) -> "Model":
         return self
 
     def __reduce__(self) -> NoReturn:
@@ -187,7 +195,7 @@ def initial_counts(model: Model) -> tuple[Any, ...]:
     return model._initial
 
 
-def check_model(model: Any) -> Model:
+def check_model(model: object) -> Model:
     if not isinstance(model, Model):
         raise JaxtaufeError(
             f"Expected a Model, not {model!r}. `jaxtaufe.load` gives one from a name or a file."
@@ -195,7 +203,7 @@ def check_model(model: Any) -> Model:
     return model
 
 
-def values_at(model: Model, counts: Sequence[Any], t: Any) -> dict[str, Array]:
+def values_at(model: Model, counts: Sequence[Numeric], t: Numeric) -> dict[str, Array]:
     """Everything that formulas may read, but for the environments."""
     named = {**model.parameters, **dict(zip(model.species, counts, strict=True)), TIME: t}
     return {name: real(value) for name, value in named.items()}
@@ -208,7 +216,7 @@ def in_working_precision(model: Model) -> Model:
     return Model.tree_unflatten(model._network, (parameters, initial))
 
 
-def with_values(model: Model, changes: Mapping[str, Any]) -> Model:
+def with_values(model: Model, changes: Mapping[str, ArrayLike]) -> Model:
     """A copy with these parameters and initial counts changed, and those linked to them.
 
     A linked value that is set to anything but what its formula gives stops following.
@@ -313,7 +321,7 @@ def _initial_count(name: str, count: Any) -> Any:
     return checked if is_traced(count) else int(checked)
 
 
-def _check_shape(what: str, value: Any, shape: tuple[int, ...]) -> None:
+def _check_shape(what: str, value: ArrayLike, shape: tuple[int, ...]) -> None:
     if np.shape(value) != shape:
         raise JaxtaufeError(
             f"{what} must have shape {shape}, not {np.shape(value)}. For values that differ "
@@ -321,7 +329,12 @@ def _check_shape(what: str, value: Any, shape: tuple[int, ...]) -> None:
         )
 
 
-def _check_parts(species: Any, reactions: Any, parameters: Any, environments: list[Any]) -> None:
+def _check_parts(
+    species: object,
+    reactions: Sequence[Reaction],
+    parameters: object,
+    environments: list[Environment],
+) -> None:
     if not isinstance(species, Mapping) or not species:
         raise JaxtaufeError("species must map at least one name to a count, as in {'X': 10}.")
     if not isinstance(parameters, Mapping):
@@ -345,7 +358,7 @@ def _check_parts(species: Any, reactions: Any, parameters: Any, environments: li
         seen.add(name)
 
 
-def _check_additions(events: Any, outputs: Any, reported: list[str]) -> None:
+def _check_additions(events: object, outputs: object, reported: list[str]) -> None:
     if not isinstance(events, Sequence) or not all(isinstance(each, Event) for each in events):
         raise JaxtaufeError("events must be a list of `Event`.")
     if not isinstance(outputs, Mapping):
@@ -360,7 +373,7 @@ def _check_additions(events: Any, outputs: Any, reported: list[str]) -> None:
             )
 
 
-def _check_name(name: Any) -> None:
+def _check_name(name: object) -> None:
     if not isinstance(name, str) or not name.isidentifier():
         raise JaxtaufeError(
             f"{name!r} cannot be a name. Use letters, digits and _, not starting with a digit."

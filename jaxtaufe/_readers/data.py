@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from .._errors import JaxtaufeError
 from .._storage.paths import PathLike, reading
@@ -44,7 +45,7 @@ _LONGEST_PREAMBLE = 200
 
 
 def read_data(
-    source: "PathLike | pd.DataFrame | Mapping[str, Any]",
+    source: "PathLike | pd.DataFrame | Mapping[str, ArrayLike]",
     *,
     decimal: str | None = None,
     encoding: str | None = None,

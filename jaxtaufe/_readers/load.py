@@ -62,7 +62,7 @@ def rebuild(origin: Mapping[str, Any], *, execute: bool) -> Model:
     return replay(_rebuild_as_written(origin, execute), origin)
 
 
-def _checked_size(size: Any) -> float | None:
+def _checked_size(size: object) -> float | None:
     return None if size is None else positive_number("system_size", size)
 
 
@@ -74,7 +74,7 @@ def _refuse_size(size: float | None, what: str) -> None:
         )
 
 
-def _as_written(source: Any, size: float | None) -> Model:
+def _as_written(source: object, size: float | None) -> Model:
     if not isinstance(source, str | os.PathLike):
         raise JaxtaufeError(
             f"Expected a built-in model's name or a file's path, not a {type(source).__name__}."

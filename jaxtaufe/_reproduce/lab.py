@@ -47,11 +47,11 @@ class Lab:
         )
 
 
-def where(rows: list[Data], **wanted: Any) -> list[Data]:
+def where(rows: list[Data], **wanted: object) -> list[Data]:
     return [row for row in rows if all(row.get(key) == value for key, value in wanted.items())]
 
 
-def pick(rows: list[Data], **wanted: Any) -> Data:
+def pick(rows: list[Data], **wanted: object) -> Data:
     (row,) = where(rows, **wanted)
     return row
 

@@ -3,13 +3,17 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from types import SimpleNamespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import jaxtaufe as jt
 
+from .._analysis.statistics.summarize import Statistics
 from .lab import Data, Lab
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 @dataclass(frozen=True)
@@ -24,7 +28,7 @@ class Sampling:
     spacing: float
     starts: Mapping[str, np.ndarray] | None = None
 
-    def summarize(self, model: jt.Model, statistics: Any, seed: int) -> jt.Summary:
+    def summarize(self, model: jt.Model, statistics: Statistics, seed: int) -> jt.Summary:
         times = self.burn_in + self.spacing * np.arange(round(self.duration / self.spacing) + 1)
         return jt.summarize(
             model, times, statistics, self.replicas, seed, self.method, self.dt, sweep=self.starts
@@ -38,7 +42,7 @@ class Sampling:
 def stationary_laws(
     lab: Lab,
     model: jt.Model,
-    bounds: Mapping[str, Any],
+    bounds: Mapping[str, object],
     samplings: list[Sampling],
     observables: Mapping[str, Callable[[Any], Any]],
     histograms: Mapping[str, Mapping[str, range]],
@@ -85,11 +89,11 @@ def typical_counts(
     return {name: run[name][:, 0] for name in run.species}
 
 
-def with_error(result: Any, estimate: str) -> list[Any]:
+def with_error(result: "xr.Dataset", estimate: str) -> list[Any]:
     return [result[estimate].values, result[f"{estimate}_stderr"].values]
 
 
-def divergence(first: Any, second: Any) -> Data:
+def divergence(first: "xr.Dataset", second: "xr.Dataset") -> Data:
     found = jt.stats.jensen_shannon(first, second)
     return {name: getattr(found, name) for name in ("value", "stderr", "floor", "threshold")}
 
@@ -98,7 +102,11 @@ def edges(bins: range) -> np.ndarray:
     return bins.start - 0.5 + bins.step * np.arange(len(bins) + 1)
 
 
-def _exact_row(law: Any, observables: Mapping[str, Any], histograms: Mapping[str, Any]) -> Data:
+def _exact_row(
+    law: jt.Distribution,
+    observables: Mapping[str, Callable[[Any], Any]],
+    histograms: Mapping[str, Any],
+) -> Data:
     counts = SimpleNamespace(**dict(zip(law.species, law.counts.T, strict=True)))
     values, weights = {key: each(counts) for key, each in observables.items()}, law.probabilities
     means = {key: weights @ each for key, each in values.items()}

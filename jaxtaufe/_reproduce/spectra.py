@@ -1,7 +1,6 @@
 """Exact spectra as `Spectrum` would see them, and averages over bands of frequencies."""
 
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
@@ -9,7 +8,9 @@ import numpy as np
 _CORRELATIONS = (1, 4 / 9, 1 / 36)
 
 
-def expected_spectrum(covariance: np.ndarray, spacing: float, mean: Any = 0) -> np.ndarray:
+def expected_spectrum(
+    covariance: np.ndarray, spacing: float, mean: float | np.ndarray = 0
+) -> np.ndarray:
     """The mean of Welch's estimate, for a segment with this covariance [time, time] and mean.
 
     It holds the same leakage and aliasing as a measured spectrum, so the two compare exactly.
@@ -28,7 +29,7 @@ def bands(first: int, last: int, count: int) -> list[slice]:
     return [slice(low, high) for low, high in pairwise(ends)]
 
 
-def band_mean(values: Any, errors: Any, band: slice) -> tuple[float, float]:
+def band_mean(values: np.ndarray, errors: np.ndarray, band: slice) -> tuple[float, float]:
     """The mean over a band, with an error that allows for the correlation of neighbours."""
     values, errors = np.asarray(values)[band], np.asarray(errors)[band]
     variance = sum(

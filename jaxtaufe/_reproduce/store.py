@@ -60,7 +60,7 @@ def load(folder: Path, name: str) -> Data | None:
     return _with_nan(record)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
@@ -72,7 +72,7 @@ def _plain(value: Any) -> Any:
     return value
 
 
-def _with_nan(value: Any) -> Any:
+def _with_nan(value: object) -> Any:
     if isinstance(value, dict):
         return {key: _with_nan(each) for key, each in value.items()}
     if isinstance(value, list):

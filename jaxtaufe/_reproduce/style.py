@@ -4,8 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
+from numpy.typing import ArrayLike
 
 from .claims import number
 from .lab import Data, pick, where
@@ -41,22 +45,36 @@ def panels(layout: Sequence[str], width: float, height: float) -> tuple[Figure, 
     return figure, axes
 
 
-def heading(ax: Any, text: str) -> None:
+def heading(ax: Axes, text: str) -> None:
     ax.set_title(f"({ax.get_label()}) {text}", loc="left", size=10)
 
 
-def line(ax: Any, method: str, x: Any, y: Any, **changes: Any) -> None:
+def line(ax: Axes, method: str, x: ArrayLike, y: ArrayLike, **changes: Any) -> None:
     ax.plot(x, y, **{"color": colour(method), "label": title(method), "lw": 1.2, **changes})
 
 
-def points(ax: Any, method: str, x: Any, y: Any, errors: Any = None, **changes: Any) -> None:
-    look = {"marker": _STYLES[method][2], "ms": 4.5, "mfc": "none", "mew": 1, "ls": "", "lw": 1}
+def points(
+    ax: Axes,
+    method: str,
+    x: ArrayLike,
+    y: ArrayLike,
+    errors: ArrayLike | None = None,
+    **changes: Any,
+) -> None:
+    look: Data = {
+        "marker": _STYLES[method][2],
+        "ms": 4.5,
+        "mfc": "none",
+        "mew": 1,
+        "ls": "",
+        "lw": 1,
+    }
     ax.errorbar(x, y, errors, color=colour(method), label=title(method), **look | changes)
 
 
 def legend(figure: Figure) -> None:
     """One legend above all panels."""
-    entries: dict[str, Any] = {}
+    entries: dict[str, Artist] = {}
     for ax in figure.axes:
         handles, labels = ax.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
@@ -66,19 +84,19 @@ def legend(figure: Figure) -> None:
     figure.legend(handles, labels, loc="outside upper center", ncols=len(labels), frameon=False)
 
 
-def centres(edges: Any) -> np.ndarray:
+def centres(edges: ArrayLike) -> np.ndarray:
     return (np.asarray(edges)[:-1] + np.asarray(edges)[1:]) / 2
 
 
-def note_divergences(ax: Any, against: str, divergences: Mapping[str, Data]) -> None:
+def note_divergences(ax: Axes, against: str, divergences: Mapping[str, Data]) -> None:
     texts = [(f"JSD to {against}", colour("exact"))]
     texts += [(number(each["value"], 2), colour(method)) for method, each in divergences.items()]
     for row, (text, shade) in enumerate(texts):
-        place = {"xycoords": "axes fraction", "textcoords": "offset points"}
+        place: Data = {"xycoords": "axes fraction", "textcoords": "offset points"}
         ax.annotate(text, (1, 1), (0, -10 - 11 * row), ha="right", color=shade, size=8.5, **place)
 
 
-def law_panel(ax: Any, rows: list[Data], lam: float, name: str) -> None:
+def law_panel(ax: Axes, rows: list[Data], lam: float, name: str) -> None:
     """The densities of one observable, from the rows of `stationary_laws`."""
     exact = pick(rows, lam=lam, method="exact")
     edges = exact["edges"][name]
@@ -86,9 +104,9 @@ def law_panel(ax: Any, rows: list[Data], lam: float, name: str) -> None:
     line(ax, "exact", x, exact["law"][name] / widths, zorder=3)
     sampled = [row for row in where(rows, lam=lam) if row is not exact]
     for shift, row in enumerate(sampled):
-        # The markers take turns, so that none hides another.
-        turns = slice(shift, None, len(sampled))
-        points(ax, row["method"], x[turns], (row["law"][name] / widths)[turns])
+        # The markers alternate, so that none hides another.
+        marked = slice(shift, None, len(sampled))
+        points(ax, row["method"], x[marked], (row["law"][name] / widths)[marked])
         if "to_gillespie" in row:
             divergences[row["method"]] = row["to_gillespie"][name]
     note_divergences(ax, "Gillespie", divergences)
@@ -117,14 +135,14 @@ def time_panels(rows: list[Data], printed: Mapping[str, Mapping[float, float]]) 
     return figure
 
 
-def plain_ticks(axis: Any) -> None:
+def plain_ticks(axis: Axis) -> None:
     """For a logarithmic axis that spans few decades."""
     axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axis.set_major_formatter("{x:g}")
     axis.set_minor_formatter("")
 
 
-def lambda_axis(ax: Any, lambdas: Sequence[float]) -> None:
+def lambda_axis(ax: Axes, lambdas: Sequence[float]) -> None:
     ax.set_xscale("log")
     ax.set_xticks(lambdas, [f"{lam:g}" for lam in lambdas])
     ax.set_xticks([], minor=True)

@@ -1,10 +1,11 @@
 """One replica's state, and what the loop hands to a method for one step."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
+from .._arguments import PyTree
 from .._jaxpr.checks import Checks
 from .._jaxpr.precision import real
 from .._model.model import Model, values_at
@@ -17,7 +18,7 @@ class State(NamedTuple):
     counts: tuple[Array, ...]
     environment: tuple[Array, ...] = ()
     """The state of each environment, in methods that follow them."""
-    memory: Any = ()
+    memory: PyTree = ()
     """Whatever else the method carries from step to step."""
 
 

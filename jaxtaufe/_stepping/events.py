@@ -13,6 +13,7 @@ from .._arguments import is_traced
 from .._jaxpr.checks import Checks
 from .._jaxpr.precision import count_dtype, largest_count, real, real_dtype
 from .._model.event import TracedEvent, passed
+from .._model.formula import Values
 from .._model.model import Model, network_of, values_at
 from .context import Context
 
@@ -33,7 +34,7 @@ class EventState(NamedTuple):
     """How often each periodic event has fired."""
     clock: Array
     """The time that alarms are compared with. It never goes back, whatever the rounding."""
-    rung: Array
+    last_alarm: Array
     """The time of the last alarm, in event-by-event methods."""
 
 
@@ -251,7 +252,7 @@ def _fire_next(model: Model, queue: _Queue, t: Array, context: Context) -> _Queu
 
 
 def _choose(
-    events: Sequence[TracedEvent], due: Sequence[Array], values: Any, context: Context
+    events: Sequence[TracedEvent], due: Sequence[Array], values: Values, context: Context
 ) -> list[Array]:
     """For each event, whether it fires next."""
     best, best_priority, best_lot = jnp.int32(-1), real(-jnp.inf), real(0)

@@ -23,14 +23,14 @@ def tally_triggers(
     model: Model, before: EventState, counts: Sequence[Array], context: Context
 ) -> None:
     """For a leap from `before` to `counts`. Only the counts move, so that no alarm is counted."""
-    watching = [i for i, event in enumerate(network_of(model).events) if event.watches_counts]
-    if not watching:
+    by_counts = [i for i, event in enumerate(network_of(model).events) if event.watches_counts]
+    if not by_counts:
         return
     was, now = triggers(model, before), triggers(model, before._replace(counts=tuple(counts)))
     sooner = _could_have_held(model, before, counts)
 
     def any_of(flags: Sequence[Array]) -> Array:
-        return jnp.stack([flags[i] & ~was[i] for i in watching]).any()
+        return jnp.stack([flags[i] & ~was[i] for i in by_counts]).any()
 
     context.tally("triggered_steps", any_of(now))
     context.tally("overshot_triggers", any_of([a & b for a, b in zip(sooner, now, strict=True)]))

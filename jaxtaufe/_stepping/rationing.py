@@ -68,7 +68,7 @@ class Ledger:
         risks = self._risks(supplies or self.supplies(counts, fired), demands)
         if len(fired) >= MANY and risks:
             stocks, key = [counts[species] for species in self.takers], (draws.word(), draws.word())
-            settle_all = functools.partial(settle_rows, self._turns())
+            settle_all = functools.partial(settle_rows, self._serving_order())
             return on_rows(settle_all, fired, stocks, demands, risks, *key)[0]
         if not self._rivals and not self._has_cycle:
             return self._serve(counts, fired, {}, on_credit=False)
@@ -129,7 +129,7 @@ class Ledger:
         demand = total(takers[s] * real(fired[s]) for s in waiting)
         return within_share(most, fired[r], stock, demand, lots[r])
 
-    def _turns(self) -> ServingOrder:
+    def _serving_order(self) -> ServingOrder:
         rows = {species: row for row, species in enumerate(self.takers)}
         last = {k: max(takers, key=self._position.__getitem__) for k, takers in self.takers.items()}
         entries = [

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._arguments import is_traced
+from .._arguments import PyTree, is_traced
 from .._jaxpr.checks import Checks
 from .._jaxpr.precision import real
 from .._model.model import Model, initial_counts, network_of, parameter_values
@@ -24,7 +24,7 @@ _MOST_ALARMS_IN_A_STEP = 10_000
 
 
 class _EventMemory(NamedTuple):
-    inner: Any
+    inner: PyTree
     event_state: EventState
     """Without its counts, which the state holds."""
 
@@ -47,7 +47,7 @@ def current(model: Model, state: State) -> tuple[Model, State]:
     return _assigned(model, event_state), inner
 
 
-def inner_memory(state: State, model: Model) -> Any:
+def inner_memory(state: State, model: Model) -> PyTree:
     """The memory of the method inside `with_events`."""
     return state.memory.inner if network_of(model).events else state.memory
 
@@ -81,7 +81,9 @@ class _SteppingWithEvents(_WithEvents, FixedStepMethod):
             return _after_leap(model, inner, event_state, t + dt, context)
         end = t + dt
 
-        def piece(carried: tuple[State, Array, Array], number: Array, context: Context) -> Any:
+        def piece(
+            carried: tuple[State, Array, Array], number: Array, context: Context
+        ) -> tuple[State, Array, Array]:
             state, done, _ = carried
             context.checks.require(
                 number < _MOST_ALARMS_IN_A_STEP,
@@ -90,20 +92,20 @@ class _SteppingWithEvents(_WithEvents, FixedStepMethod):
             )
             inner, event_state = _split(state)
             alarm = next_alarm(model, event_state)
-            rings = alarm.early <= end
+            is_due = alarm.early <= end
             # An alarm within rounding of either end of the step does not cut it.
             reached = jnp.where(alarm.time < end - rounding(end), alarm.time - t, dt)
             reached = jnp.where(alarm.time <= t + done + 3 * rounding(t + done), done, reached)
-            reached = jnp.where(rings, reached, dt)
+            reached = jnp.where(is_due, reached, dt)
             inner = self._piece(model, inner, event_state, t + done, reached - done, dt, context)
             event_state = event_state._replace(
-                clock=jnp.where(rings, alarm.late, jnp.maximum(event_state.clock, end))
+                clock=jnp.where(is_due, alarm.late, jnp.maximum(event_state.clock, end))
             )
             state = _after_leap(
-                model, inner, event_state, jnp.where(rings, alarm.time, end), context
+                model, inner, event_state, jnp.where(is_due, alarm.time, end), context
             )
-            rings_again = next_alarm(model, _split(state)[1]).early <= end
-            return state, reached, (reached < dt) | rings_again
+            is_due_again = next_alarm(model, _split(state)[1]).early <= end
+            return state, reached, (reached < dt) | is_due_again
 
         first = state, real(0), jnp.asarray(True)
         return repeat(lambda carried: carried[2], piece, first, context)[0]
@@ -141,22 +143,22 @@ class _JumpingWithEvents(_WithEvents, EventMethod):
         wait, after = self.inner.step(_assigned(model, event_state), before, t, context)
         moment = t + wait
         if _has_alarms(model):
-            # An alarm rings a rounding error early, to come before an output at its time. Nothing
-            # else may slip in between the two.
-            wait = wait + jnp.maximum(event_state.rung * (1 + rounding(real(0.25))) - t, 0)
+            # An alarm is due a rounding error early, to come before an output at its time. Nothing
+            # else may come between the two.
+            wait = wait + jnp.maximum(event_state.last_alarm * (1 + rounding(real(0.25))) - t, 0)
             moment = t + wait
             alarm = next_alarm(model, event_state)
-            rings = (moment >= alarm.early * (1 - rounding(real(0.5)))) & (alarm.early < jnp.inf)
+            is_due = (moment >= alarm.early * (1 - rounding(real(0.5)))) & (alarm.early < jnp.inf)
             # Waits are memoryless, so the event that lost the race can be forgotten.
-            wait = jnp.where(rings, jnp.maximum(alarm.early - t, 0), wait)
+            wait = jnp.where(is_due, jnp.maximum(alarm.early - t, 0), wait)
             if hasattr(self.inner, "interrupted"):
                 before = self.inner.interrupted(before, wait)
-            after = _where(rings, before, after)
-            clock = jnp.where(rings, alarm.late, jnp.maximum(event_state.clock, moment))
-            rung = jnp.where(rings, alarm.time, event_state.rung)
+            after = _where(is_due, before, after)
+            clock = jnp.where(is_due, alarm.late, jnp.maximum(event_state.clock, moment))
+            last_alarm = jnp.where(is_due, alarm.time, event_state.last_alarm)
             event_state, moment = (
-                event_state._replace(clock=clock, rung=rung),
-                jnp.where(rings, rung, moment),
+                event_state._replace(clock=clock, last_alarm=last_alarm),
+                jnp.where(is_due, last_alarm, moment),
             )
         event_state = settle(model, event_state._replace(counts=after.counts), moment, context)
         return wait, _join(after, event_state)

@@ -4,22 +4,23 @@ import os
 import secrets
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import jax
 
-from .._arguments import positive_number
+from .._arguments import DevicesLike, positive_number
 from .._ensemble.choice.plan import Plan, requested_method
-from .._ensemble.host.archive import pack, unpack
+from .._ensemble.host.archive import Nest, pack, unpack
 from .._ensemble.host.devices import chosen_devices
 from .._ensemble.job import Job
 from .._errors import JaxtaufeError, warn
 from .._methods.auto import Auto
+from .._methods.registry import MethodLike
 from .._methods.taufe2 import TauFE2
-from .._model.model import check_model
+from .._model.model import Model, check_model
 from .._stepping.method import FixedStepMethod
 from .atomic import atomic_write, check_writable, remove_drafts
 from .paths import PathLike, as_path, reading
@@ -37,10 +38,10 @@ _ZIP_SIGNATURE = b"PK\x03\x04"
 class Checkpoint:
     """Reads the file, if there is one. With no `path`, it only rescues an interrupted run."""
 
-    def __init__(self, path: PathLike | None, every: Any, devices: Any) -> None:
+    def __init__(self, path: PathLike | None, every: float, devices: DevicesLike) -> None:
         self._every = positive_number("checkpoint_every", every)
         self.is_asked_for = path is not None
-        self.saved: Any = None
+        self.saved: Nest = None
         self._stored: dict[str, Any] | None = None
         self._recipe: Recipe | None = None
         self._hosts = len({each.process_index for each in chosen_devices(devices)})
@@ -52,11 +53,11 @@ class Checkpoint:
             check_writable(self._path)
         self._is_written, self._has_failed = self._stored is not None, False
 
-    def seed(self, given: Any) -> Any:
+    def seed(self, given: int | None) -> int | None:
         """The seed that the run began with, if none is `given`."""
         return self._stored["recipe"]["seed"] if self._stored and given is None else given
 
-    def plan(self, model: Any, method: Any, dt: Any) -> Any:
+    def plan(self, model: Model, method: MethodLike, dt: float | None) -> MethodLike | Plan:
         """The method and the step that the run began with if they are left open, else `method`."""
         if not self._stored or dt is not None:
             return method
@@ -70,7 +71,9 @@ class Checkpoint:
         return Plan(asked, recipe["dt"]) if is_open else method  # type: ignore[arg-type]
 
     @contextmanager
-    def guarding(self, job: Job, programs: Any = None, **settings: Any) -> Iterator["Checkpoint"]:
+    def guarding(
+        self, job: Job, programs: Mapping[str, object] | None = None, **settings: object
+    ) -> Iterator["Checkpoint"]:
         """Run `job` inside this. `programs` are digests, which hold for one version of JAX."""
         self._job, self._programs, self._settings = job, programs, settings
         if self._stored:
@@ -93,7 +96,7 @@ class Checkpoint:
     def is_due(self) -> bool:
         return self.is_asked_for and time.monotonic() >= self._due
 
-    def write(self, state: Any) -> None:
+    def write(self, state: Nest) -> None:
         """A failure is a warning, since an error would throw away the run that it protects."""
         if self._path is None:
             if not self._is_worth_a_rescue(state):
@@ -123,7 +126,7 @@ class Checkpoint:
         self._recipe = self._recipe or make_recipe(self._job, **self._settings)
         return self._recipe
 
-    def _is_worth_a_rescue(self, state: Any) -> bool:
+    def _is_worth_a_rescue(self, state: Nest) -> bool:
         size = sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(state))
         is_long = time.monotonic() - self._began >= _RESCUE_SECONDS
         return is_long and size <= _RESCUE_BYTES and self._hosts == 1

@@ -10,7 +10,7 @@ from .atomic import atomic_write
 from .paths import PathLike
 
 
-def write_csv(path: PathLike, columns: Mapping[str, Any]) -> None:
+def write_csv(path: PathLike, columns: Mapping[str, np.ndarray]) -> None:
     """Store equally long columns atomically, under a header of their names."""
     with atomic_write(path) as draft, open(draft, "w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")

@@ -102,7 +102,7 @@ def _agree(first: _Probed | str, second: _Probed | str) -> bool:
     return np.allclose(old, new, rtol=_TOLERANCE, atol=1e-200, equal_nan=True)
 
 
-def _search(holder: Any, place: str, depth: int) -> Iterator[tuple[str, Any]]:
+def _search(holder: object, place: str, depth: int) -> Iterator[tuple[str, object]]:
     """Every formula and plain setting in an environment or an event, whatever its class."""
     if isinstance(holder, Formula | str | int | float):
         yield place, holder
@@ -111,7 +111,7 @@ def _search(holder: Any, place: str, depth: int) -> Iterator[tuple[str, Any]]:
             yield from _search(part, f"{place}/{key}", depth + 1)
 
 
-def _contents(holder: Any) -> list[tuple[Any, Any]]:
+def _contents(holder: object) -> list[tuple[Any, Any]]:
     if isinstance(holder, Mapping):
         return list(holder.items())
     if isinstance(holder, list | tuple):
@@ -151,7 +151,7 @@ def _points(network: Network, name: str) -> np.ndarray:
     return np.sinh(8 * share - 3) / 4 if labels is None else (rank % len(labels)).astype(np.int32)
 
 
-def _on_host() -> contextlib.AbstractContextManager[Any]:
+def _on_host() -> contextlib.AbstractContextManager[object]:
     """Accelerators may lack float64, and gain nothing on so few numbers."""
     try:
         return jax.default_device(jax.local_devices(backend="cpu")[0])

@@ -33,7 +33,7 @@ class _SpillingFile:
     def __getattr__(self, name: str) -> Any:
         return getattr(self._file, name)
 
-    def write(self, data: Any) -> int:
+    def write(self, data: bytes | memoryview) -> int:
         view, written = memoryview(data).cast("B"), 0
         while written < len(view):
             written += self._attempt("write", view[written:])
@@ -42,7 +42,7 @@ class _SpillingFile:
     def truncate(self, size: int | None = None) -> int:
         return self._attempt("truncate", size)
 
-    def _attempt(self, operation: str, argument: Any) -> int:
+    def _attempt(self, operation: str, argument: object) -> int:
         try:
             return getattr(self._file, operation)(argument)
         except OSError as error:
@@ -66,7 +66,7 @@ def write_dataset(path: PathLike, kind: str, dataset: "xr.Dataset") -> None:
     }
     with atomic_write(path) as draft, io.FileIO(draft, "r+") as on_disk:
         file = _SpillingFile(on_disk)
-        # HDF5 calls back into Python for the file, and crashes if Ctrl-C lands there.
+        # HDF5 calls back into Python for the file, and crashes if Ctrl-C arrives there.
         with held_back(signal.SIGINT), h5netcdf.File(file, "w") as root:
             stamped.dump_to_store(H5NetCDFStore(root), encoding=encoding)
         if file.failure:

@@ -25,7 +25,7 @@ _SPECIAL = {"model", "versions", "choice"}
 _LONGEST_VALUE = 40
 
 
-def make_recipe(job: Job, **settings: Any) -> Recipe:
+def make_recipe(job: Job, **settings: object) -> Recipe:
     """All that defines `job`, and any further `settings`, which `differences` compares too.
 
     A sweep can be as long as the ensemble, so only its digest is here.
@@ -142,7 +142,7 @@ def _entry_differences(what: str, old: Mapping[str, Any], new: Mapping[str, Any]
     return [_difference(f"{what} {name!r}", old[name], new[name]) for name in shared]
 
 
-def _difference(what: str, old: Any, new: Any) -> str:
+def _difference(what: str, old: object, new: object) -> str:
     if max(len(repr(old)), len(repr(new))) > _LONGEST_VALUE:
         return f"the values of {what} differ"
     return f"{what} is {new!r}, not {old!r}"
@@ -152,7 +152,7 @@ def _digest(values: np.ndarray) -> str:
     return hashlib.sha256(np.ascontiguousarray(values, "<f8").tobytes()).hexdigest()
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     if isinstance(value, Mapping):
         return dict(value)
     if isinstance(value, float | np.ndarray | np.generic | jax.Array):

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..._arguments import positive_number, whole_number
 from ..._ensemble.choice.plan import make_plan
@@ -35,7 +36,7 @@ def check(
     replicas: int = 8192,
     seed: int = 0,
     budget: float = 20.0,
-    dtype: Any = "float32",
+    dtype: DTypeLike = "float32",
     progress: bool | None = None,
 ) -> Verdict:
     """Test whether `method` at step `dt` is accurate on this model, from t=0 to `t_end`.
@@ -58,7 +59,7 @@ def check(
     model, method, dtype = check_model(model), resolve_method(method), dtype_name(dtype)
     t_end = _checked_end(model, t_end)
     replicas = whole_number("replicas", replicas, _FEWEST_REPLICAS)
-    bench = TimedRuns.of(model, whole_number("seed", seed, 0, 2**64 - 1), dtype, progress)
+    runs = TimedRuns.of(model, whole_number("seed", seed, 0, 2**64 - 1), dtype, progress)
     budget = 0.0 if budget == 0 else positive_number("budget", budget)
     accuracy = getattr(method, "accuracy", DEFAULT_ACCURACY)
 
@@ -73,7 +74,7 @@ def check(
         method, dt, choice, _ = make_plan(model, method, dt, end)
     dt = dt and min(dt, t_end)
     times = _output_times(t_end, dt or best_dt)
-    examiner = Examiner(bench, times, replicas, scales, accuracy, budget)
+    examiner = Examiner(runs, times, replicas, scales, accuracy, budget)
     found, trials = examiner.examine(method, dt)
     if choice:
         found = {"auto": Finding(None, choice.reason)} | found

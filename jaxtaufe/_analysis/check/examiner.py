@@ -23,7 +23,7 @@ def label(method: Method, dt: float | None) -> str:
 
 @dataclass
 class Examiner:
-    bench: TimedRuns
+    runs: TimedRuns
     times: np.ndarray
     replicas: int
     scales: TimeScales
@@ -32,14 +32,14 @@ class Examiner:
 
     @property
     def exact_method(self) -> Method:
-        environments = network_of(self.bench.model).environments
+        environments = network_of(self.runs.model).environments
         return METHODS["gillespie" if all(e.labels is not None for e in environments) else "gade"]
 
     @functools.cached_property
     def obstacle(self) -> str | None:
         """Why the exact method cannot run this model, if so."""
         try:
-            self.exact_method.check(self.bench.model)
+            self.exact_method.check(self.runs.model)
         except JaxtaufeError as error:
             return f"none. {error}"
         return None
@@ -48,21 +48,21 @@ class Examiner:
     def _reference(self) -> Trial | None:
         if self.obstacle or not self.budget:
             return None
-        return self.bench.run_within(self.budget, self.exact_method, self.times, self.replicas)
+        return self.runs.run_within(self.budget, self.exact_method, self.times, self.replicas)
 
     def examine(
         self, method: Method, dt: float | None
     ) -> tuple[dict[str, Finding], dict[str, Trial]]:
         """The findings, and the runs behind them."""
-        model, accuracy = self.bench.model, self.accuracy
-        tested = self.bench.run(method, dt, self.times, self.replicas)
+        model, accuracy = self.runs.model, self.accuracy
+        tested = self.runs.run(method, dt, self.times, self.replicas)
         trials = {label(method, dt): tested}
         needs_speed = isinstance(method, LeapingMethod) and method.keeps_noise
         found = {"time scales": findings.separation(self.scales, accuracy, needs_speed)}
         if fast := fast_subsystem_hints(model):
             found["subsystem"] = Finding(None, " ".join(fast))
         if dt is not None:
-            halved = self.bench.run(method, dt / 2, self.times, self.replicas)
+            halved = self.runs.run(method, dt / 2, self.times, self.replicas)
             trials[f"dt={dt / 2:.3g}"], order = halved, getattr(method, "order", 1)
             found["clipping"] = findings.clipping(tested)
             found["halved step"] = findings.halving(tested, halved, model.species, order, accuracy)

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,7 @@ _CHUNK = 256
 _GROWTH = 4
 
 
-def quietly() -> AbstractContextManager[Any]:
+def quietly() -> AbstractContextManager[object]:
     """Hold back our warnings, which the verdict reports."""
     return warnings.catch_warnings(action="ignore", category=JaxtaufeWarning)
 

@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.typing import ColorType
+from numpy.typing import ArrayLike
 
+from ..._arguments import AxesLike
 from ..._errors import JaxtaufeError, unknown_name, warn
 from ..._storage.atomic import atomic_write, checked_suffix
 from ..._storage.paths import PathLike
@@ -20,7 +22,7 @@ _PANEL_INCHES = (4.4, 3.0)
 
 
 class _Figure(Figure):
-    def _repr_html_(self) -> Any:
+    def _repr_html_(self) -> str | None:
         # A notebook would show the figure twice: as a cell's value, and as an open figure.
         if "inline" in matplotlib.get_backend():
             plt.close(self)
@@ -28,11 +30,11 @@ class _Figure(Figure):
 
 
 def panels(
-    count: int, ax: Any = None, *, title: str | None = None, columns: int | None = None
+    count: int, ax: AxesLike = None, *, title: str | None = None, columns: int | None = None
 ) -> tuple[Figure, list[Axes]]:
     """A new figure with `count` panels, or the user's own `ax`: one Axes, or one for each panel."""
     if ax is not None:
-        given = list(np.ravel(ax))
+        given = list(np.ravel(np.asarray(ax)))
         if len(given) not in (1, count) or not all(isinstance(each, Axes) for each in given):
             raise JaxtaufeError(f"ax must be one Matplotlib Axes, or {count}: one for each panel.")
         return given[0].figure, given * (count // len(given))
@@ -65,7 +67,14 @@ def chosen_names(wanted: str | Sequence[str] | None, known: Sequence[str]) -> li
 
 
 def draw_band(
-    ax: Axes, x: Any, middle: Any, lower: Any, upper: Any, *, color: Any, label: str | None = None
+    ax: Axes,
+    x: ArrayLike,
+    middle: ArrayLike,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    *,
+    color: ColorType,
+    label: str | None = None,
 ) -> None:
     """A line in a shaded band, or a point with an error bar if there is only one."""
     if np.size(x) == 1:

@@ -2,7 +2,7 @@
 
 import functools
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,7 +20,7 @@ class StoredJob:
 
     recipe: Recipe
     sweep: Mapping[str, np.ndarray]
-    labels: Mapping[str, Sequence[Any]]
+    labels: Mapping[str, Sequence[Hashable]]
 
 
 class Recorded(MethodUsed):
@@ -63,9 +63,10 @@ class Recorded(MethodUsed):
         swept = f", pooled over a sweep of {', '.join(self.sweep)}" if self.sweep else ""
         return headline(name, self.replicas, self._plan, self.seed) + swept
 
-    def _coordinates(self, **axes: Any) -> dict[str, Any]:
+    def _coordinates(self, **axes: np.ndarray) -> dict[str, Any]:
         """Of its dataset, with any further `axes`."""
-        coordinates = {"replica": np.arange(self.replicas), **axes, "species": list(self.species)}
+        coordinates: dict[str, Any] = {"replica": np.arange(self.replicas), **axes}
+        coordinates["species"] = list(self.species)
         for name, values in self.sweep.items():
             own = [f"axis{axis}_{name}" for axis in range(values.ndim - 1)]
             coordinates[f"sweep_{name}"] = (("replica", *own), values)

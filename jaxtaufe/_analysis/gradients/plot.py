@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..._arguments import whole_number
+from ..._arguments import AxesLike, whole_number
 from ..._errors import JaxtaufeError
 from ..common.figures import panels
 
@@ -22,7 +21,7 @@ def plot_ranking(
     entry: int | Sequence[int] | None,
     log: bool,
     top: int,
-    ax: Axes | None,
+    ax: AxesLike,
 ) -> Figure:
     """`rows` are those of the result's table, for an observable of this `shape`."""
     entry = _checked_entry(entry, shape)
@@ -54,7 +53,7 @@ def plot_ranking(
     return figure
 
 
-def _checked_entry(entry: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
+def _checked_entry(entry: int | Sequence[int] | None, shape: tuple[int, ...]) -> tuple[int, ...]:
     index = (-1,) * len(shape) if entry is None else tuple(np.atleast_1d(entry))
     if len(index) != len(shape):
         raise JaxtaufeError(f"entry must pick one number of an observable of shape {shape}.")

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from ..._arguments import AxesLike
 from ..._ensemble.job import Job
 from ..._storage.recipe import Recipe, plan_record
 from ..common.method_used import MethodUsed
@@ -146,7 +147,12 @@ class Sensitivity(MethodUsed):
         return frame if np.ndim(self.value) else frame.drop(columns="entry")
 
     def plot(
-        self, entry: Any = None, *, log: bool = True, top: int = 20, ax: Any = None
+        self,
+        entry: int | Sequence[int] | None = None,
+        *,
+        log: bool = True,
+        top: int = 20,
+        ax: AxesLike = None,
     ) -> "Figure":
         """Draw the derivatives by rank, with bars of two standard errors.
 
@@ -194,7 +200,9 @@ class Sensitivity(MethodUsed):
         return value, error
 
     def _derivative(self, name: str, *, log: bool = False) -> tuple[Any, Any]:
-        def derivative(mean: Any, variance: Any, of_mean: Any, of_variance: Any) -> Any:
+        def derivative(
+            mean: np.ndarray, variance: np.ndarray, of_mean: np.ndarray, of_variance: np.ndarray
+        ) -> np.ndarray:
             value, by_mean, by_variance = _STATISTICS[self.statistic](mean, variance)
             slope = by_mean * of_mean + by_variance * of_variance
             return slope * self._at(name) / value if log else slope

@@ -1,17 +1,18 @@
 """`MasterEquation`: exact answers for small models."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from ..._arguments import is_traced, positive_number, whole_number
+from ..._arguments import Times, is_traced, positive_number, whole_number
 from ..._ensemble.schedule import output_times
 from ..._environments.continuous import Diffusing
 from ..._errors import JaxtaufeError, unknown_name, warn
 from ..._jaxpr.precision import precision
+from ..._jaxpr.user_functions import Scope
 from ..._model.formula import TIME
 from ..._model.model import Model, check_model, in_working_precision, network_of
 from .assembly import assemble
@@ -45,7 +46,7 @@ class MasterEquation:
     def __init__(
         self,
         model: Model,
-        bounds: Mapping[str, Any] | None = None,
+        bounds: Mapping[str, object] | None = None,
         *,
         adiabatic: bool = False,
         resolution: int = 48,
@@ -97,23 +98,25 @@ class MasterEquation:
         """
         table = _Table(self, 1)
         for level, chain in enumerate(self._chains):
-            watch = Truncation(chain)
-            law, readings = limiting_law(chain, watch)
+            truncation = Truncation(chain)
+            law, readings = limiting_law(chain, truncation)
             table.add(level, 0, law)
-        return table.finish(None, watch.edge(readings), watch.concerns(readings))
+        return table.finish(None, truncation.edge(readings), truncation.concerns(readings))
 
-    def distribution(self, times: Any) -> Distribution:
+    def distribution(self, times: Times) -> Distribution:
         """The distribution at each of `times`, from the initial counts at t=0."""
         times = output_times(times)
         table = _Table(self, len(times))
         for level, chain in enumerate(self._chains):
-            watch, peaks = Truncation(chain), []
-            for row, (law, peak) in enumerate(evolve(chain, times, watch.matrix)):
+            truncation, peaks = Truncation(chain), []
+            for row, (law, peak) in enumerate(evolve(chain, times, truncation.matrix)):
                 table.add(level, row, law[:-1])
                 peaks.append(peak)
-        return table.finish(times, watch.edge(np.array(peaks)), watch.concerns(peaks[-1]))
+        return table.finish(times, truncation.edge(np.array(peaks)), truncation.concerns(peaks[-1]))
 
-    def first_passage(self, condition: Any, *, times: Any = None) -> PassageTime:
+    def first_passage(
+        self, condition: Callable[[Scope], ArrayLike], *, times: Times | None = None
+    ) -> PassageTime:
         """The time until `condition` first holds.
 
         Args:
@@ -123,7 +126,7 @@ class MasterEquation:
         """
         times = None if times is None else output_times(times)
         name, species = self._model.name, self._model.species
-        holds = row_test(condition, species)
+        holds = row_test(condition, species, self._model.parameters)
         if holds(self._lattice.initial[None])[0]:
             at_once = None if times is None else _survival(times, np.zeros(len(times)))
             return PassageTime(name, 0.0, 1.0, 0.0, 0.0, (), at_once)
@@ -131,15 +134,17 @@ class MasterEquation:
         logarithms, curves = [], []
         for whole in self._chains:
             chain = until(whole, holds, len(species))
-            watch = Truncation(chain)
-            mean, probability, readings = exit_time(chain, watch)
+            truncation = Truncation(chain)
+            mean, probability, readings = exit_time(chain, truncation)
             # The grid's error is a series in the exponent of a rare event.
             with np.errstate(divide="ignore"):
                 logarithms.append(np.log([mean, probability]))
             if times is not None:
-                curves.append([law[:-1].sum() for law, _ in evolve(chain, times, watch.matrix)])
+                curves.append(
+                    [law[:-1].sum() for law, _ in evolve(chain, times, truncation.matrix)]
+                )
 
-        concerns = watch.concerns(readings)
+        concerns = truncation.concerns(readings)
         if not chain.exits.any() and any(edge.rates.nnz for edge in chain.edges):
             concerns.append(
                 "The condition holds in no state within the bounds that the model can reach. If "
@@ -158,7 +163,7 @@ class MasterEquation:
             name,
             mean,
             1.0 if mean < math.inf else min(probability, 1.0),
-            float(watch.edge(readings)),
+            float(truncation.edge(readings)),
             error,
             _warned(concerns, error),
             None if times is None else _survival(times, curve),
@@ -225,6 +230,7 @@ class _Table:
             _warned(concerns, error),
             edge,
             {name: (labels, numbers) for (name, labels), numbers in states},
+            self._model.parameters,
         )
 
 
@@ -267,7 +273,7 @@ def _check_solvable(model: Model, adiabatic: bool) -> None:
         process.check_followable("the master equation without `adiabatic=True`")
 
 
-def _checked_bounds(model: Model, bounds: Any) -> Mapping[str, Any]:
+def _checked_bounds(model: Model, bounds: object) -> Mapping[str, object]:
     if not isinstance(bounds, Mapping):
         raise JaxtaufeError(
             f"bounds must map species to an upper bound or a (lower, upper) pair, as in "

@@ -17,7 +17,7 @@ from ..._errors import JaxtaufeError
 from .chain import Chain
 from .elimination import factorise, occupation
 
-# A law, and the largest probability of the watched states on the way to it.
+# A law, and the largest probability of the monitored states on the way to it.
 Snapshot = tuple[np.ndarray, np.ndarray]
 
 # Counted in sparse products, as each method's cost is.
@@ -34,16 +34,16 @@ _ZEROS = np.roots([5, 120, 1260, 6720, 15120])
 _POLES = np.roots([-1, 25, -300, 2100, -8400, 15120])
 
 
-def evolve(chain: Chain, times: np.ndarray, watched: sparse.csr_array) -> Iterator[Snapshot]:
-    """The snapshot at each of `times`. Each row of `watched` marks a set of states."""
-    watched = sparse.hstack([watched, sparse.csr_array((watched.shape[0], 1))], format="csr")
+def evolve(chain: Chain, times: np.ndarray, monitored: sparse.csr_array) -> Iterator[Snapshot]:
+    """The snapshot at each of `times`. Each row of `monitored` marks a set of states."""
+    monitored = sparse.hstack([monitored, sparse.csr_array((monitored.shape[0], 1))], format="csr")
     law = np.append(chain.start, max(0.0, 1 - chain.start.sum()))
     products = _last_term(chain.fastest * np.diff(times, prepend=0)).sum()
     if products > _KRYLOV_COST + 20 * len(times):
         is_affordable = products * chain.rates.nnz < _MOST_MULTIPLICATIONS
         if chain.fits_in_memory(reusable=True) or not is_affordable:
-            return _by_krylov(chain, law, times, watched)
-    return _by_uniformisation(chain, law, times, watched)
+            return _by_krylov(chain, law, times, monitored)
+    return _by_uniformisation(chain, law, times, monitored)
 
 
 def _last_term(events: np.ndarray) -> np.ndarray:
@@ -52,7 +52,7 @@ def _last_term(events: np.ndarray) -> np.ndarray:
 
 
 def _by_uniformisation(
-    chain: Chain, law: np.ndarray, times: np.ndarray, watched: sparse.csr_array
+    chain: Chain, law: np.ndarray, times: np.ndarray, monitored: sparse.csr_array
 ) -> Iterator[Snapshot]:
     moves = sparse.hstack([chain.rates, sparse.csr_array(chain.exits[:, None])], format="csr")
     moves.resize((len(law), len(law)))
@@ -60,7 +60,7 @@ def _by_uniformisation(
     step = (
         (moves + sparse.diags_array(np.maximum(speed - moves.sum(axis=1), 0))) / speed
     ).T.tocsr()
-    peak = watched @ law
+    peak = monitored @ law
     for events in chain.fastest * np.diff(times, prepend=0):
         terms = np.arange(_last_term(events) + 1)
         weights = np.exp(special.xlogy(terms, events) - events - special.gammaln(terms + 1))
@@ -72,16 +72,16 @@ def _by_uniformisation(
             if n % 8 == 0:
                 power[power < 1e-200] = 0  # Subnormal numbers are slow.
                 if n < events - 3 * math.sqrt(events):
-                    peak = np.maximum(peak, watched @ power)
+                    peak = np.maximum(peak, monitored @ power)
         law /= law.sum()
-        peak = np.maximum(peak, watched @ law)
+        peak = np.maximum(peak, monitored @ law)
         yield law, peak
 
 
 def _by_krylov(
-    chain: Chain, law: np.ndarray, times: np.ndarray, watched: sparse.csr_array
+    chain: Chain, law: np.ndarray, times: np.ndarray, monitored: sparse.csr_array
 ) -> Iterator[Snapshot]:
-    peak = watched @ law
+    peak = monitored @ law
     if times[0] == 0:
         yield law, peak
     ahead = times[times > 0]
@@ -89,7 +89,7 @@ def _by_krylov(
     while len(ahead):
         solve = solve or _implicit_step(chain, shift)
         reach = min(ahead[-1], _LONGEST_STEP * shift)
-        space = _KrylovSpace(solve, law, watched, [min(ahead[0], reach) / shift, reach / shift])
+        space = _KrylovSpace(solve, law, monitored, [min(ahead[0], reach) / shift, reach / shift])
         served, step = 0, 0.0
         for time in ahead[ahead <= reach]:
             if (snapshot := space.after(time / shift)) is None:
@@ -145,7 +145,7 @@ class _KrylovSpace:
         self,
         solve: Callable[[np.ndarray], np.ndarray],
         law: np.ndarray,
-        watched: sparse.csr_array,
+        monitored: sparse.csr_array,
         goals: list[float],
     ) -> None:
         self._norm = np.linalg.norm(law)
@@ -163,7 +163,7 @@ class _KrylovSpace:
             if self._is_complete or (size % 8 == 0 and all(map(self._converges, goals))):
                 break
             basis[size] = vector / length
-        self._watched = np.stack([watched @ vector for vector in self._basis])
+        self._monitored = np.stack([monitored @ vector for vector in self._basis])
 
     def after(self, time: float) -> Snapshot | None:
         """The snapshot, or None if this space cannot give it accurately."""
@@ -174,11 +174,11 @@ class _KrylovSpace:
         # Two estimates also agree when both have decayed to nothing.
         if abs(law.sum() - 1) > 1e-7:
             return None
-        seen = rough = path @ self._watched
+        seen = rough = path @ self._monitored
         if not self._is_complete:
             with np.errstate(all="ignore"):
-                rough = self._norm * _path(self._matrix[:-3, :-3], time) @ self._watched[:-3]
-        # A step may be right at its end and yet have leapt over a visit to the watched states.
+                rough = self._norm * _path(self._matrix[:-3, :-3], time) @ self._monitored[:-3]
+        # A step may be right at its end and yet have leapt over a visit to the monitored states.
         is_early = np.linspace(0, time, len(path) + 1)[1:, None] < _SHORTEST_STEP
         if not (is_early | (np.abs(seen - rough) < 1e-7 + seen / 2)).all():
             return None

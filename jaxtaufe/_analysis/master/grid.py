@@ -65,7 +65,7 @@ class Span:
     """The range over which a continuous environment is followed, and its grids."""
 
     def __init__(
-        self, model: Model, process: Diffusing, bound: Any, counts: np.ndarray, cells: int
+        self, model: Model, process: Diffusing, bound: object, counts: np.ndarray, cells: int
     ) -> None:
         self._name = name = process.name
         values = values_at(model, initial_counts(model), 0.0)
@@ -145,7 +145,7 @@ class Span:
     def _state(self, mesh: np.ndarray) -> np.ndarray:
         return self.low + (self.high - self.low) * special.expit(mesh)
 
-    def _checked_range(self, name: str, bound: Any) -> tuple[float, float]:
+    def _checked_range(self, name: str, bound: object) -> tuple[float, float]:
         pair = real_array(f"The bounds of {name!r}", as_range(name, bound) or bound)
         lower, upper = self._support
         if pair.shape == (2,) and pair[0] < pair[1]:
@@ -186,7 +186,7 @@ def nodes_at(process: Diffusing, grid: CellGrid, values: Values) -> Nodes:
     )
 
 
-def extrapolate(results: np.ndarray) -> tuple[Any, Any]:
+def extrapolate(results: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The limit of results on the three grids, and a cruder one from the finer two alone."""
 
     def through(first: int) -> Any:

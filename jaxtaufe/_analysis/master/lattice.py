@@ -26,7 +26,7 @@ class Lattice:
     """
 
     def __init__(
-        self, model: Model, bounds: Mapping[str, Any], states_per_point: int, max_states: int
+        self, model: Model, bounds: Mapping[str, object], states_per_point: int, max_states: int
     ) -> None:
         self.species = model.species
         self.initial = np.array([int(count) for count in model.initial.values()], np.int64)
@@ -111,7 +111,7 @@ class Lattice:
         return self.initial + strides * points[:, np.argsort(order)]
 
 
-def as_range(name: str, bound: Any) -> tuple[Any, Any] | None:
+def as_range(name: str, bound: Any) -> tuple[object, object] | None:
     """`bound` as (lower, upper), or None if it is a single number."""
     if isinstance(bound, str) or not (isinstance(bound, Sequence) or np.ndim(bound)):
         return None
@@ -122,7 +122,7 @@ def as_range(name: str, bound: Any) -> tuple[Any, Any] | None:
     return bound[0], bound[1]
 
 
-def _checked_range(name: str, bound: Any, initial: int) -> tuple[int, int]:
+def _checked_range(name: str, bound: object, initial: int) -> tuple[int, int]:
     lower, upper = as_range(name, bound) or (0, bound)
     lower = whole_number(f"The lower bound of {name!r}", lower, 0, _LARGEST_BOUND)
     upper = whole_number(f"The upper bound of {name!r}", upper, lower, _LARGEST_BOUND)

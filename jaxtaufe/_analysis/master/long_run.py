@@ -27,8 +27,8 @@ class Exit(NamedTuple):
     readings: np.ndarray
 
 
-def limiting_law(chain: Chain, watch: Truncation) -> tuple[np.ndarray, np.ndarray]:
-    """The law that the start tends to, and the readings of `watch`."""
+def limiting_law(chain: Chain, truncation: Truncation) -> tuple[np.ndarray, np.ndarray]:
+    """The law that the start tends to, and the readings of `truncation`."""
     classes = chain.closed_classes()
     is_closed, leak = classes >= 0, _leak(chain)
     time, other = _time_spent(chain, np.stack([chain.start, is_closed / is_closed.sum()]))
@@ -39,9 +39,9 @@ def limiting_law(chain: Chain, watch: Truncation) -> tuple[np.ndarray, np.ndarra
     expected = other * leak * totals[classes + 1] / np.maximum(other_totals, 1e-300)[classes + 1]
     unsettled = abs(1 - law.sum()) + np.abs(law - expected).sum()
     # A bound on the way to absorption decides where the chain ends, so it counts too.
-    readings = watch.largest(law, np.where(is_closed, 0, time))
+    readings = truncation.largest(law, np.where(is_closed, 0, time))
     if not unsettled < _UNSETTLED:
-        raise _too_slow("settle", chain, watch.concerns(watch.largest(time)))
+        raise _too_slow("settle", chain, truncation.concerns(truncation.largest(time)))
     return law / law.sum(), readings
 
 
@@ -62,15 +62,15 @@ def until(chain: Chain, holds: Callable[[np.ndarray], np.ndarray], species: int)
     return before.only(np.sort(before.reachable()))
 
 
-def exit_time(chain: Chain, watch: Truncation) -> Exit:
+def exit_time(chain: Chain, truncation: Truncation) -> Exit:
     is_trapped = chain.closed_classes() >= 0
     time = _time_spent(chain, chain.start)
     free, arrivals = np.where(is_trapped, 0, time), time * chain.exits
-    readings = watch.largest(time, free)
+    readings = truncation.largest(time, free)
     # A rare passage may run along the edge and yet spend next to no time there.
-    readings[:-1] = np.maximum(readings, watch.largest(arrivals))[:-1]
+    readings[:-1] = np.maximum(readings, truncation.largest(arrivals))[:-1]
     if not free.sum() * _leak(chain) < _UNSETTLED:
-        raise _too_slow("meet the condition", chain, watch.concerns(readings))
+        raise _too_slow("meet the condition", chain, truncation.concerns(readings))
     if is_trapped.any():
         return Exit(np.inf, float(arrivals.sum()), readings)
     return Exit(float(time.sum()), 1.0, readings)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,6 +10,7 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ..._arguments import AxesLike
 from ..common.figures import panels
 
 _MOST_CURVES = 6
@@ -19,7 +19,7 @@ _UNSEEN = 1e-4
 
 
 def plot_distribution(
-    model: str, marginals: Mapping[str, xr.DataArray], times: np.ndarray | None, ax: Any
+    model: str, marginals: Mapping[str, xr.DataArray], times: np.ndarray | None, ax: AxesLike
 ) -> Figure:
     kind = "stationary distribution" if times is None else "distribution"
     figure, axes = panels(len(marginals), ax, title=f"{model}: exact {kind}")
@@ -48,7 +48,7 @@ def plot_distribution(
     return figure
 
 
-def plot_survival(name: str, survival: xr.DataArray, mean: float, ax: Any) -> Figure:
+def plot_survival(name: str, survival: xr.DataArray, mean: float, ax: AxesLike) -> Figure:
     figure, (panel,) = panels(1, ax, title=f"{name}: exact first passage")
     times = survival["time"].values
     panel.plot(times, survival.values, marker="o" if len(times) < 10 else None, label="exact")

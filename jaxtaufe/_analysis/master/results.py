@@ -1,14 +1,17 @@
 """What the master equation gives: distributions, and passage times."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from ..._arguments import AxesLike
 from ..._errors import JaxtaufeError, unknown_name
+from ..._jaxpr.user_functions import Scope
 from .conditions import row_test
 
 if TYPE_CHECKING:
@@ -40,8 +43,9 @@ class Distribution:
     """
     warnings: tuple[str, ...]
     _edge: np.ndarray
-    _environments: Mapping[str, tuple[Sequence[Any], np.ndarray]]
+    _environments: Mapping[str, tuple[Sequence[Hashable], np.ndarray]]
     """The labels of each discrete environment, and the number of its label in each state."""
+    _parameters: Mapping[str, Any]
 
     @property
     def mean(self) -> xr.DataArray:
@@ -99,9 +103,9 @@ class Distribution:
         values = table.reshape(*self.probabilities.shape[:-1], *shape)
         return self._labelled("probability", values, **axes)
 
-    def probability(self, condition: Any) -> xr.DataArray:
+    def probability(self, condition: Callable[[Scope], ArrayLike]) -> xr.DataArray:
         """That `condition` holds, which is a function of the counts as for `first_passage`."""
-        holds = row_test(condition, self.species)(self.counts)
+        holds = row_test(condition, self.species, self._parameters)(self.counts)
         return self._labelled("probability", self.probabilities @ holds)
 
     def to_xarray(self) -> xr.Dataset:
@@ -119,7 +123,7 @@ class Distribution:
             {**{each.name: each for each in summaries}, **variables}, attrs=_attributes(self)
         )
 
-    def plot(self, species: str | Sequence[str] | None = None, *, ax: Any = None) -> "Figure":
+    def plot(self, species: str | Sequence[str] | None = None, *, ax: AxesLike = None) -> "Figure":
         """Each species' marginal: as a curve, or as a map over time if there are many times."""
         from ..common.figures import chosen_names
         from .plot import plot_distribution
@@ -147,7 +151,7 @@ class Distribution:
             lines.append(f"  and {len(self.species) - _MOST_ROWS_SHOWN} more")
         return "\n".join([*lines, *_footer(self, float(self._edge.max()))])
 
-    def _labelled(self, name: str, values: Any, /, **axes: Any) -> xr.DataArray:
+    def _labelled(self, name: str, values: ArrayLike, /, **axes: ArrayLike) -> xr.DataArray:
         axes = axes if self.times is None else {"time": self.times, **axes}
         coords = {key: np.array(axis) for key, axis in axes.items()}
         return xr.DataArray(values, coords=coords, dims=list(axes), name=name)
@@ -175,7 +179,7 @@ class PassageTime:
         found = {name: value for name in names if (value := getattr(self, name)) is not None}
         return xr.Dataset(found, attrs=_attributes(self))
 
-    def plot(self, *, ax: Any = None) -> "Figure":
+    def plot(self, *, ax: AxesLike = None) -> "Figure":
         """The survival curve."""
         from .plot import plot_survival
 

@@ -1,13 +1,14 @@
 """`first_passage`: run each replica until a condition on its counts first holds."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
-from ..._arguments import positive_number
+from ..._arguments import DevicesLike, Sweep, positive_number
 from ..._ensemble.choice.plan import DRAFT, Plan, make_plan, requested_method
 from ..._ensemble.choice.prospects import prospects_of
 from ..._ensemble.host.collector import Store
@@ -20,6 +21,7 @@ from ..._ensemble.memory import check_fits
 from ..._ensemble.schedule import MOST_STEPS
 from ..._errors import warn
 from ..._jaxpr.precision import count_dtype, precision
+from ..._jaxpr.user_functions import Scope
 from ..._methods.auto import Auto
 from ..._methods.registry import DEFAULT_METHOD, MethodLike
 from ..._model.model import Model, in_working_precision, network_of
@@ -45,18 +47,18 @@ class _Arrivals(NamedTuple):
 
 def first_passage(
     model: Model,
-    condition: Callable[[Any], Any],
+    condition: Callable[[Scope], ArrayLike],
     t_max: float,
     replicas: int | None = None,
     seed: int | None = None,
     method: MethodLike = DEFAULT_METHOD,
     dt: float | None = None,
     *,
-    sweep: Mapping[str, Any] | None = None,
-    dtype: Any = "float32",
+    sweep: Sweep | None = None,
+    dtype: DTypeLike = "float32",
     progress: bool | None = None,
     chunk_size: int | None = None,
-    devices: Any = None,
+    devices: DevicesLike = None,
     checkpoint: PathLike | None = None,
     checkpoint_every: float = DEFAULT_SECONDS,
 ) -> FirstPassage:
@@ -69,7 +71,8 @@ def first_passage(
     Args:
         model: The model.
         condition: A JAX function of one replica's counts that gives true or false, such as
-            `lambda n: n[0] <= 50` or `lambda n: (n["A"] > 9) & (n["B"] == 0)`.
+            `lambda n: n[0] <= 50` or `lambda n: (n["A"] > 9) & (n["B"] == 0)`. It may read a
+            parameter that no sweep or event changes, as in `lambda n: n.A > n.Omega`.
         t_max: When to give up. A replica that has not arrived by then gets the time `inf`, and
             the run warns.
         replicas: How many. The default is the length of the sweep, or else 1024.
@@ -99,7 +102,9 @@ def first_passage(
     check_fits(f"The arrivals of {draft.replicas} replicas", size, "Ask for fewer replicas.")
     asked = requested_method(model, saver.plan(model, method, dt), dt)
     with precision(draft.dtype):
-        traced = trace_condition(condition, model.species)
+        assigned = [name for event in network_of(model).events for name in event.assignments]
+        varying = [*draft.sweep, *assigned]
+        traced = trace_condition(condition, model.species, model.parameters, varying)
         plan = _plan(draft, asked, dt, traced)
     # One step stands in for the real ones until their length is settled.
     job = job_for(plan._replace(dt=plan.dt and t_max), t_max)
@@ -133,7 +138,12 @@ def first_passage(
 
 
 def _plan(
-    draft: Job, method: Method | Auto | Plan, dt: Any, condition: Condition, *, leaps: bool = True
+    draft: Job,
+    method: Method | Auto | Plan,
+    dt: float | None,
+    condition: Condition,
+    *,
+    leaps: bool = True,
 ) -> Plan:
     """ "auto" judges the run up to where the rate equations arrive, since it may explode later."""
     times = draft.schedule.times
@@ -172,7 +182,7 @@ def _with_shorter_step(
     return exact._replace(choice=exact.choice._replace(reason=reason, step=step))
 
 
-def _lay_out(job: Job, chunk_size: int | None, devices: Any) -> Layout:
+def _lay_out(job: Job, chunk_size: int | None, devices: DevicesLike) -> Layout:
     layout = lay_out(job, chunk_size, devices)
     rounds = job.replicas // (layout.hosts * layout.threads * layout.chunk_size)
     if chunk_size is not None or rounds < 2 or layout.devices[0].platform != "cpu":

@@ -1,13 +1,14 @@
 """First-passage times as a density and a survival curve."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.stats import beta
 
+from ..._arguments import AxesLike
 from ..common.figures import panels
 
 _POINTS, _MOST_BINS = 1000, 60
@@ -25,7 +26,7 @@ class Passages(NamedTuple):
         return int(np.isinf(self.times).sum())
 
 
-def plot_passage(passage: Passages, title: str, ax: Any) -> Figure:
+def plot_passage(passage: Passages, title: str, ax: AxesLike) -> Figure:
     figure, (left, right) = panels(2, ax, title=title)
     end = passage.t_max if passage.missing else float(passage.times.max()) or 1.0
     if left is not right:

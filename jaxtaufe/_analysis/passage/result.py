@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..._arguments import real_array
+from ..._arguments import AxesLike, Times, real_array
 from ..._ensemble.job import Job
 from ..._errors import JaxtaufeError
 from ..._storage.recipe import from_attributes
@@ -62,13 +63,13 @@ class FirstPassage(Recorded):
             return np.nan
         return float(self.times.std(ddof=1) / np.sqrt(self.replicas))
 
-    def survival(self, t: Any) -> Any:
+    def survival(self, t: Times) -> Any:
         """The share that has not arrived by each time `t`. NaN where `t_max` hides it."""
         t = real_array("t", t)
         share = 1 - np.searchsorted(self._sorted, t, side="right") / self.replicas
         return np.where((t > self.t_max) & (share > 0), np.nan, share)[()]
 
-    def quantile(self, share: Any) -> Any:
+    def quantile(self, share: ArrayLike) -> Any:
         """The time by which each `share` of all replicas has arrived. `inf` is beyond `t_max`."""
         share = real_array("share", share)
         if ((share < 0) | (share > 1)).any():
@@ -86,7 +87,7 @@ class FirstPassage(Recorded):
         attributes = {**self._attributes(), "t_max": self.t_max}
         return xr.Dataset(variables, self._coordinates(), attributes)
 
-    def plot(self, *, ax: Any = None) -> "Figure":
+    def plot(self, *, ax: AxesLike = None) -> "Figure":
         """Draw the density of the times, and the survival curve on a logarithmic scale.
 
         Args:

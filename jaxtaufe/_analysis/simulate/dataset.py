@@ -5,7 +5,7 @@ called `time` clashes with nothing.
 """
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ def to_dataset(
     counts: np.ndarray,
     outputs: Mapping[str, np.ndarray],
     environments: Mapping[str, np.ndarray],
-    labels: Mapping[str, Sequence[str | int]],
+    labels: Mapping[str, Sequence[Hashable]],
     coordinates: Mapping[str, Any],
     attributes: Mapping[str, Any],
 ) -> xr.Dataset:

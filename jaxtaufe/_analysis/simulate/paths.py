@@ -1,9 +1,10 @@
 """Run a job, and keep every path."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ..._arguments import DevicesLike
 from ..._ensemble.host.collector import Store
 from ..._ensemble.host.driver import collect
 from ..._ensemble.host.layout import lay_out
@@ -30,7 +31,7 @@ def keep_paths(
     saver: Checkpoint,
     progress: bool | None,
     chunk_size: int | None = None,
-    devices: Any = None,
+    devices: DevicesLike = None,
 ) -> KeptPaths:
     counts, outputs, environment = _allocate(job)
     store = Store([*np.moveaxis(counts, -1, 0), *outputs.values(), *environment.values()])

@@ -1,14 +1,15 @@
 """Sample paths, with the ensemble's mean and a band of one standard deviation."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from ..._arguments import AxesLike
 from ..common.figures import draw_band, panels
 from ..common.time_course import TimeCourse
 
@@ -22,7 +23,7 @@ def plot_ensemble(
     *,
     environment: Mapping[str, np.ndarray] | None = None,
     title: str | None = None,
-    ax: Any = None,
+    ax: AxesLike = None,
 ) -> Figure:
     """A panel for each name, with its `samples` [path, time], and one for each environment path."""
     environment = environment or {}
@@ -41,7 +42,9 @@ def plot_ensemble(
     return figure
 
 
-def _draw_species(ax: Axes, course: TimeCourse, name: str, samples: Any, color: str) -> None:
+def _draw_species(
+    ax: Axes, course: TimeCourse, name: str, samples: Iterable[np.ndarray], color: str
+) -> None:
     marker = "." if len(course.times) == 1 else None
     for path in samples:
         ax.plot(course.times, path, color=color, linewidth=0.6, alpha=0.55, marker=marker)
@@ -62,7 +65,7 @@ def _draw_environment(ax: Axes, times: np.ndarray, path: np.ndarray) -> None:
 
 
 def _add_key(figure: Figure, course: TimeCourse, paths: int) -> None:
-    handles: list[Any] = [Line2D([], [], color=_KEY_COLOR, linewidth=2, label="mean")]
+    handles: list[Artist] = [Line2D([], [], color=_KEY_COLOR, linewidth=2, label="mean")]
     if course.replicas > 1:
         handles.append(Patch(color=_KEY_COLOR, alpha=0.22, linewidth=0, label="mean ± sd"))
     if paths:

@@ -1,13 +1,13 @@
 """`Run`: the paths of an ensemble, with all that is needed to repeat it."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._arguments import whole_number
+from ..._arguments import AxesLike, whole_number
 from ..._ensemble.job import Job
 from ..._errors import unknown_name
 from ..._model.model import Model, network_of
@@ -77,13 +77,13 @@ class Run(Recorded):
         return (origin or {}).get("text")
 
     def __getitem__(self, name: str) -> np.ndarray:
-        paths = self._paths
+        paths = paths_of(self)
         if not isinstance(name, str) or name not in paths:
             raise unknown_name("species", name, paths)
         return paths[name]
 
     def __contains__(self, name: object) -> bool:
-        return name in self._paths
+        return name in paths_of(self)
 
     def to_xarray(self) -> "xr.Dataset":
         """The run as a dataset with `counts` over (replica, time, species). It shares memory."""
@@ -97,7 +97,7 @@ class Run(Recorded):
         species: str | Sequence[str] | None = None,
         *,
         paths: int = SAMPLE_PATHS,
-        ax: Any = None,
+        ax: AxesLike = None,
     ) -> "Figure":
         """Draw a few paths, and the mean in a band of one standard deviation.
 
@@ -110,7 +110,7 @@ class Run(Recorded):
         from .plot import plot_ensemble
 
         paths = whole_number("paths", paths, 0)
-        shown = {name: self[name] for name in chosen_names(species, list(self._paths))}
+        shown = {name: self[name] for name in chosen_names(species, list(paths_of(self)))}
         recorded = self._states if species is None and ax is None else {}
         return plot_ensemble(
             TimeCourse.of_paths(self.times, shown),
@@ -131,7 +131,7 @@ class Run(Recorded):
         from ..._storage.csv import write_csv
 
         if checked_suffix(path, (*netcdf.SUFFIXES, ".csv"), "a run") == ".csv":
-            write_csv(path, TimeCourse.of_paths(self.times, self._paths).columns())
+            write_csv(path, TimeCourse.of_paths(self.times, paths_of(self)).columns())
         else:
             netcdf.write_dataset(path, "run", self.to_xarray())
 
@@ -153,7 +153,7 @@ class Run(Recorded):
 
     def __repr__(self) -> str:
         times = self.times
-        last = TimeCourse.of_paths(times, self._paths, only_last=True)
+        last = TimeCourse.of_paths(times, paths_of(self), only_last=True)
         lines = [f"Run of {self._headline}", *self._reason_lines]
         if len(times) > 1:
             lines.append(f"{len(times)} times from {times[0]:g} to {times[-1]:g}")
@@ -174,12 +174,7 @@ class Run(Recorded):
         return cls(*from_dataset(dataset))
 
     @property
-    def _paths(self) -> dict[str, np.ndarray]:
-        counts = dict(zip(self.species, np.moveaxis(self.counts, -1, 0), strict=True))
-        return {**counts, **self.outputs}
-
-    @property
-    def _labels(self) -> Mapping[str, Sequence[Any]]:
+    def _labels(self) -> Mapping[str, Sequence[Hashable]]:
         if not isinstance(self._job, Job):
             return self._job.labels
         processes = network_of(self._job.model).environments
@@ -191,3 +186,15 @@ class Run(Recorded):
             return states
         is_mixed = len({isinstance(label, str) for label in labels}) > 1
         return np.array(labels, object if is_mixed else None)[states]
+
+
+def paths_of(run: Run) -> dict[str, np.ndarray]:
+    """Each species and output, as [replica, time]."""
+    counts = dict(zip(run.species, np.moveaxis(run.counts, -1, 0), strict=True))
+    return {**counts, **run.outputs}
+
+
+def job_of_run(run: Run) -> Job:
+    """Of a run that was just simulated. One that was opened has only a recipe."""
+    assert isinstance(run._job, Job)
+    return run._job

@@ -1,8 +1,8 @@
 """`simulate`: run an ensemble and keep its paths."""
 
-from collections.abc import Mapping
-from typing import Any
+from numpy.typing import DTypeLike
 
+from ..._arguments import DevicesLike, Sweep, Times
 from ..._ensemble.job import make_job
 from ..._methods.registry import DEFAULT_METHOD, MethodLike
 from ..._model.model import Model
@@ -14,18 +14,18 @@ from .run import Run
 
 def simulate(
     model: Model,
-    times: Any,
+    times: Times,
     replicas: int | None = None,
     seed: int | None = None,
     method: MethodLike = DEFAULT_METHOD,
     dt: float | None = None,
     *,
-    sweep: Mapping[str, Any] | None = None,
+    sweep: Sweep | None = None,
     record_environment: bool = False,
-    dtype: Any = "float32",
+    dtype: DTypeLike = "float32",
     progress: bool | None = None,
     chunk_size: int | None = None,
-    devices: Any = None,
+    devices: DevicesLike = None,
     checkpoint: PathLike | None = None,
     checkpoint_every: float = DEFAULT_SECONDS,
 ) -> Run:

@@ -1,7 +1,7 @@
 """A panel for each part of a summary. Bands are 95% confidence intervals, unless named."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,6 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..._arguments import AxesLike
 from ..._errors import JaxtaufeError, warn
 from ..common.figures import MOST_PANELS, draw_band, panels
 
@@ -26,7 +27,7 @@ class Plottable(Protocol):
     def interval(self, statistic: str, estimate: str) -> tuple[xr.DataArray, xr.DataArray]: ...
 
 
-def plot_statistics(summary: Plottable, names: Sequence[str], title: str, ax: Any) -> Figure:
+def plot_statistics(summary: Plottable, names: Sequence[str], title: str, ax: AxesLike) -> Figure:
     drawings = [each for name in names for each in _drawings(summary, name)]
     if not drawings:
         raise JaxtaufeError(f"There is nothing to draw in {names}. Plot their datasets yourself.")
@@ -82,7 +83,7 @@ def _next_color(ax: Axes) -> str:
     return f"C{len(ax.get_legend_handles_labels()[0])}"
 
 
-def _draw_course(moments: Any, label: str, ax: Axes) -> None:
+def _draw_course(moments: "xr.Dataset", label: str, ax: Axes) -> None:
     mean, sd = moments["mean"].values, np.nan_to_num(moments["sd"].values)
     times = moments["time"].values
     draw_band(ax, times, mean, mean - sd, mean + sd, color=_next_color(ax), label=label)
@@ -90,7 +91,7 @@ def _draw_course(moments: Any, label: str, ax: Axes) -> None:
     ax.set(xlabel="time", ylabel="mean ± sd" if is_shared else f"{label}, mean ± sd")
 
 
-def _draw_points(value: Any, error: Any, label: str, ax: Axes) -> None:
+def _draw_points(value: "xr.DataArray", error: "xr.DataArray", label: str, ax: Axes) -> None:
     axis = value.dims[0] if value.ndim else ""
     places = value[axis].values if value.ndim else [""]
     ax.errorbar(places, np.ravel(value), np.nan_to_num(np.ravel(error)), fmt="o", capsize=3)
@@ -98,11 +99,17 @@ def _draw_points(value: Any, error: Any, label: str, ax: Axes) -> None:
     ax.margins(x=0.5 / len(places))
 
 
-def _edges(result: Any, axis: str) -> np.ndarray:
+def _edges(result: "xr.Dataset", axis: Hashable) -> np.ndarray:
     return np.append(result[f"{axis}_lower"], result[f"{axis}_upper"][-1])
 
 
-def _draw_steps(result: Any, shown: Any, band: Any, label: str, ax: Axes) -> None:
+def _draw_steps(
+    result: "xr.Dataset",
+    shown: "xr.DataArray",
+    band: Sequence[np.ndarray],
+    label: str,
+    ax: Axes,
+) -> None:
     edges, color = _edges(result, shown.dims[0]), _next_color(ax)
     value, lower, upper = (np.nan_to_num(x) / np.diff(edges) for x in (shown.values, *band))
     ax.stairs(upper, edges, baseline=np.maximum(lower, 0), fill=True, color=color, alpha=0.25, lw=0)
@@ -111,7 +118,7 @@ def _draw_steps(result: Any, shown: Any, band: Any, label: str, ax: Axes) -> Non
     ax.margins(x=0)
 
 
-def _draw_map(result: Any, shown: Any, ax: Axes) -> None:
+def _draw_map(result: "xr.Dataset", shown: "xr.DataArray", ax: Axes) -> None:
     (across, up), y = shown.dims, _edges(result, shown.dims[1])
     density = shown.values / np.diff(y)
     if across == "time":

@@ -1,12 +1,13 @@
 """`summarize`: run an ensemble and keep its statistics, in memory that does not grow with it."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from ..._arguments import real_array
+from ..._arguments import DevicesLike, Sweep, Times, real_array
 from ..._ensemble.choice.plan import DRAFT
 from ..._ensemble.host.driver import QUEUED, collect
 from ..._ensemble.host.layout import lay_out
@@ -27,22 +28,24 @@ from .summary import Summary
 # Merging and finishing make about this many copies of a total.
 _WORKING_COPIES = 4
 
+Statistics = Request | Sequence[Request] | Mapping[str, Request]
+
 
 def summarize(
     model: Model,
-    times: Any,
-    statistics: Any = None,
+    times: Times,
+    statistics: Statistics | None = None,
     replicas: int | None = None,
     seed: int | None = None,
     method: MethodLike = DEFAULT_METHOD,
     dt: float | None = None,
     *,
     burn_in: float = 0,
-    sweep: Mapping[str, Any] | None = None,
-    dtype: Any = "float32",
+    sweep: Sweep | None = None,
+    dtype: DTypeLike = "float32",
     progress: bool | None = None,
     chunk_size: int | None = None,
-    devices: Any = None,
+    devices: DevicesLike = None,
     checkpoint: PathLike | None = None,
     checkpoint_every: float = DEFAULT_SECONDS,
 ) -> Summary:
@@ -119,7 +122,7 @@ def _named(statistics: Any) -> dict[str, Request]:
     return named
 
 
-def _checked_burn_in(burn_in: Any, job: Job) -> float:
+def _checked_burn_in(burn_in: object, job: Job) -> float:
     value = real_array("burn_in", burn_in)
     if np.ndim(value) or value < 0 or not Setting(job, float(value)).kept_times.size:
         raise JaxtaufeError(

@@ -2,14 +2,14 @@
 
 import functools
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 from urllib.parse import quote, unquote
 
 import numpy as np
 
-from ..._arguments import positive_number
+from ..._arguments import AxesLike, positive_number
 from ..._ensemble.job import Job
 from ..._errors import JaxtaufeError, unknown_name
 from ..._storage.recipe import Recipe, from_attributes, make_recipe, plan_record, to_attributes
@@ -102,7 +102,9 @@ class Summary(MethodUsed):
         value, error = result[estimate], result[f"{estimate}_stderr"]
         return value - width * error, value + width * error
 
-    def plot(self, statistics: str | Sequence[str] | None = None, *, ax: Any = None) -> "Figure":
+    def plot(
+        self, statistics: str | Sequence[str] | None = None, *, ax: AxesLike = None
+    ) -> "Figure":
         """Draw the statistics with these names, or all of them.
 
         Args:
@@ -143,7 +145,7 @@ class Summary(MethodUsed):
 
         if checked_suffix(path, (*netcdf.SUFFIXES, ".csv"), "a summary") != ".csv":
             netcdf.write_dataset(path, "summary", self.to_xarray())
-        elif course := self._course(*self):
+        elif course := course_of(self, *self):
             write_csv(path, course.columns())
         else:
             raise JaxtaufeError(
@@ -159,7 +161,7 @@ class Summary(MethodUsed):
         for name, result in self._results.items():
             estimates = [str(key) for key in result.data_vars if f"{key}_stderr" in result]
             lines.append(f"[{name!r}]: {', '.join(estimates)}")
-            course = self._course(name)
+            course = course_of(self, name)
             lines += [
                 f"  {x}" for x in (course.final_lines() if course else _lines(result, estimates))
             ]
@@ -189,26 +191,6 @@ class Summary(MethodUsed):
         settings = {"burn_in": recipe["burn_in"]}
         return cls(results, json.loads(attributes["diagnostics"]), warnings, recipe, settings)
 
-    def _course(self, *names: str) -> TimeCourse | None:
-        """The moments over time among these statistics."""
-        means: dict[str, np.ndarray] = {}
-        sds: dict[str, np.ndarray] = {}
-        for result in map(self.__getitem__, names):
-            if result.attrs["statistic"] == "moments" and "time" in result.dims:
-                labels = list(map(str, result["observable"].values))
-                means |= dict(zip(labels, result["mean"].values.T, strict=True))
-                sds |= dict(zip(labels, result["sd"].values.T, strict=True))
-        source = self._source
-        species = source.model.species if isinstance(source, Job) else source["model"]["species"]
-        constants = frozenset(
-            name
-            for name in means.keys() - set(species)
-            if means[name].size * self.replicas > 1
-            and not np.ptp(means[name])
-            and not np.nan_to_num(sds[name]).any()
-        )
-        return TimeCourse(self.times, self.replicas, means, sds, constants) if means else None
-
     def _only_result(self) -> "xr.Dataset":
         """For `jensen_shannon`, which may be given a whole summary."""
         found = [name for name, result in self._results.items() if "probability" in result]
@@ -236,12 +218,39 @@ class Summary(MethodUsed):
         return headline(name, self.replicas, self._plan, self.seed) + swept
 
 
-def _joined(statistic: str, name: Any) -> str:
+def course_of(summary: Summary, *names: str) -> TimeCourse | None:
+    """The moments over time among these statistics."""
+    means: dict[str, np.ndarray] = {}
+    sds: dict[str, np.ndarray] = {}
+    for result in map(summary.__getitem__, names):
+        if result.attrs["statistic"] == "moments" and "time" in result.dims:
+            labels = list(map(str, result["observable"].values))
+            means |= dict(zip(labels, result["mean"].values.T, strict=True))
+            sds |= dict(zip(labels, result["sd"].values.T, strict=True))
+    source = summary._source
+    species = source.model.species if isinstance(source, Job) else source["model"]["species"]
+    constants = frozenset(
+        name
+        for name in means.keys() - set(species)
+        if means[name].size * summary.replicas > 1
+        and not np.ptp(means[name])
+        and not np.nan_to_num(sds[name]).any()
+    )
+    return TimeCourse(summary.times, summary.replicas, means, sds, constants) if means else None
+
+
+def job_of_summary(summary: Summary) -> Job:
+    """Of a summary that was just made. One that was opened has only a recipe."""
+    assert isinstance(summary._source, Job)
+    return summary._source
+
+
+def _joined(statistic: str, name: Hashable) -> str:
     """NetCDF forbids some characters, such as the one in "X/Y"."""
     return ".".join(quote(str(each), safe="+") for each in (statistic, name))
 
 
-def _parted(name: Any) -> tuple[str, str]:
+def _parted(name: Hashable) -> tuple[str, str]:
     statistic, _, rest = str(name).partition(".")
     return unquote(statistic), unquote(rest)
 

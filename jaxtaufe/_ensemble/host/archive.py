@@ -1,18 +1,20 @@
 """Nests of dicts, lists, plain values and arrays, as a NumPy .npz archive with no pickles."""
 
 import json
-from typing import IO, Any
+from typing import IO, Any, TypeAlias
 
 import jax
 import numpy as np
 
 _CONTENTS, _ARRAY = "contents", "@array"
+# What `pack` takes. Only the code that built one knows its layout.
+Nest: TypeAlias = Any
 
 
-def pack(nest: Any, file: IO[bytes]) -> None:
+def pack(nest: Nest, file: IO[bytes]) -> None:
     arrays: dict[str, Any] = {}
 
-    def set_aside(value: Any) -> dict[str, str]:
+    def set_aside(value: object) -> dict[str, str]:
         if not isinstance(value, np.ndarray | np.generic | jax.Array):
             raise TypeError(f"Cannot pack {value!r}.")
         name = str(len(arrays))
@@ -24,7 +26,7 @@ def pack(nest: Any, file: IO[bytes]) -> None:
     np.savez(file, **arrays)
 
 
-def unpack(file: IO[bytes]) -> Any:
+def unpack(file: IO[bytes]) -> Nest:
     with np.load(file, allow_pickle=False) as archive:
         return json.loads(
             archive[_CONTENTS].tobytes(),

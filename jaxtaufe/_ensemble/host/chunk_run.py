@@ -1,4 +1,4 @@
-"""One chunk on its way through the schedule, in calls short enough to watch and to pause."""
+"""One chunk on its way through the schedule, in calls short enough to show progress or pause."""
 
 import functools
 import threading
@@ -25,6 +25,7 @@ from ..job import Job
 from ..loops.pool import Pool
 from ..loops.runner import Chunk, Report, Runner
 from ..schedule import Block
+from .archive import Nest
 from .collector import Collector
 from .devices import BY_REPLICA, CHUNK, WHOLE, Devices, on_each, place
 from .layout import GRAIN, Layout
@@ -96,17 +97,17 @@ class SharedByChunks:
 class ChunkRun:
     """The chunk that begins with replica `first`. It goes on from `saved`, if that is given."""
 
-    def __init__(self, shared: SharedByChunks, first: int, saved: Any = None) -> None:
+    def __init__(self, shared: SharedByChunks, first: int, saved: Nest = None) -> None:
         job, layout = shared.job, shared.layout
         self._shared, self._job, self._runner = shared, job, layout.runner
         self._first, self._size = first, min(layout.chunk_size, layout.share.stop - first)
         self.replicas = slice(first, first + self._size)
         self.tallies: Counter[str] = Counter()
         self.is_finished = False
-        self.result: Any = None
+        self.result: Nest = None
         self._saved = saved
         self._chunk: Chunk | None = None
-        self._held: Any = None
+        self._held: Nest = None
         self._output = 0
         """Where the block under way begins."""
         self._budget, self._share_done = _FIRST_BUDGET, 0.0
@@ -131,7 +132,7 @@ class ChunkRun:
                     if report.done.all():
                         self._hand_over(block)
 
-    def snapshot(self) -> Any:
+    def snapshot(self) -> Nest:
         """The state of a paused chunk, for a later run to go on from."""
         if self.is_finished:
             return {_RESULT: self.result, "tallies": self.tallies}

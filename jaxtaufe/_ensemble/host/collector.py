@@ -2,11 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
 from ..loops.runner import Chunk
+from .archive import Nest
 from .layout import Layout
 
 # Takes the replicas and outputs that it is given, and each recorded array as [output, replica].
@@ -20,30 +20,32 @@ class Collector(ABC):
     arrays, so that they can be written to a checkpoint or sent to another host.
     """
 
-    purpose: Any = None
+    purpose: Nest = None
     """Whatever else the hosts must agree on, beyond the job."""
 
-    def begin(self, layout: Layout) -> Any:
+    def begin(self, layout: Layout) -> Nest:
         """What to hold for a new chunk."""
         return None
 
     @abstractmethod
-    def take(self, held: Any, layout: Layout, chunk: Chunk, replicas: slice, outputs: slice) -> Any:
+    def take(
+        self, held: Nest, layout: Layout, chunk: Chunk, replicas: slice, outputs: slice
+    ) -> Nest:
         """Receive the chunk's records of `outputs`, which last only until this returns."""
 
-    def end(self, held: Any, replicas: slice) -> Any:
+    def end(self, held: Nest, replicas: slice) -> Nest:
         """The result of a finished chunk."""
         return None
 
-    def add(self, result: Any) -> None:  # noqa: B027
+    def add(self, result: Nest) -> None:  # noqa: B027
         """Receive the result of the next chunk. They come in order, so timing changes no sum."""
 
     @abstractmethod
-    def kept(self, replicas: slice) -> Any:
+    def kept(self, replicas: slice) -> Nest:
         """All that has been received. It came from these `replicas`."""
 
     @abstractmethod
-    def restore(self, kept: Sequence[Any]) -> None:
+    def restore(self, kept: Sequence[Nest]) -> None:
         """Take over what was kept by an earlier run, or by each of the hosts in their order."""
 
 
@@ -54,15 +56,15 @@ class Store(Collector):
         self._targets = targets
 
     def take(
-        self, held: Any, layout: Layout, chunk: Chunk, replicas: slice, outputs: slice
+        self, held: Nest, layout: Layout, chunk: Chunk, replicas: slice, outputs: slice
     ) -> None:
         for target, record in zip(self._targets, _on_host(chunk, replicas, outputs), strict=True):
             target[replicas, outputs] = record.T
 
-    def kept(self, replicas: slice) -> Any:
+    def kept(self, replicas: slice) -> Nest:
         return {"first": replicas.start, "paths": [each[replicas] for each in self._targets]}
 
-    def restore(self, kept: Sequence[Any]) -> None:
+    def restore(self, kept: Sequence[Nest]) -> None:
         for piece in kept:
             for target, paths in zip(self._targets, piece["paths"], strict=True):
                 target[piece["first"] : piece["first"] + len(paths)] = paths
@@ -73,10 +75,10 @@ class Relay(Collector):
 
     def __init__(self, sink: Sink, waits: bool) -> None:
         self._sink, self._waits = sink, waits
-        self._blocks: list[Any] = []
+        self._blocks: list[Nest] = []
 
     def take(
-        self, held: Any, layout: Layout, chunk: Chunk, replicas: slice, outputs: slice
+        self, held: Nest, layout: Layout, chunk: Chunk, replicas: slice, outputs: slice
     ) -> None:
         records = _on_host(chunk, replicas, outputs)
         if self._waits:
@@ -85,10 +87,10 @@ class Relay(Collector):
         else:
             self._sink(replicas, outputs, records)
 
-    def kept(self, replicas: slice) -> Any:
+    def kept(self, replicas: slice) -> Nest:
         return self._blocks
 
-    def restore(self, kept: Sequence[Any]) -> None:
+    def restore(self, kept: Sequence[Nest]) -> None:
         for blocks in kept:
             for replicas, outputs, records in blocks:
                 self._sink(slice(*replicas), slice(*outputs), records)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from ..._arguments import DevicesLike, PyTree
 from ..._errors import JaxtaufeError
 from ..loops.runner import Chunk
 
@@ -15,10 +16,10 @@ WHOLE, BY_REPLICA = PartitionSpec(), PartitionSpec(_AXIS)
 RECORDS = PartitionSpec(None, _AXIS)
 CHUNK: Any = Chunk(BY_REPLICA, BY_REPLICA, BY_REPLICA, RECORDS)  # type: ignore[arg-type]
 
-Devices = tuple[Any, ...]
+Devices = tuple[jax.Device, ...]
 
 
-def chosen_devices(devices: Any) -> Devices:
+def chosen_devices(devices: DevicesLike) -> Devices:
     """The devices of all hosts that a run may use."""
     if devices is None:
         default = jax.config.jax_default_device  # type: ignore[attr-defined, unused-ignore]
@@ -38,7 +39,7 @@ def chosen_devices(devices: Any) -> Devices:
 
 
 def on_each(
-    devices: Devices, function: Callable[..., Any], takes: Any, gives: Any
+    devices: Devices, function: Callable[..., Any], takes: PyTree, gives: PyTree
 ) -> Callable[..., Any]:
     """`function`, run by each device on its own replicas. Devices never wait for each other."""
     if len(devices) == 1:
@@ -47,12 +48,12 @@ def on_each(
     return jax.shard_map(function, mesh=mesh, in_specs=takes, out_specs=gives, check_vma=False)
 
 
-def by_last_axis(tree: Any) -> Any:
+def by_last_axis(tree: PyTree) -> PyTree:
     """The layout of arrays […, replica]."""
     return jax.tree.map(lambda each: PartitionSpec(*[None] * (each.ndim - 1), _AXIS), tree)
 
 
-def place(devices: Devices, tree: Any, specs: Any) -> Any:
+def place(devices: Devices, tree: PyTree, specs: PyTree) -> PyTree:
     """Copy host arrays to the devices, laid out as the results of `on_each` are."""
     if len(devices) == 1:
         return jax.tree.map(jax.numpy.array, tree)

@@ -5,10 +5,11 @@ from collections import Counter, deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
-from typing import Any, Protocol
+from typing import Protocol
 
 from ..._errors import JaxtaufeError
 from ..job import Job
+from .archive import Nest
 from .chunk_run import ChunkRun, SharedByChunks
 from .collector import Collector, Relay, Sink
 from .layout import Layout, earlier_layout
@@ -24,14 +25,14 @@ QUEUED = 3
 class Journal(Protocol):
     """Where the state of a run is saved."""
 
-    saved: Any
+    saved: Nest
     """The state to go on from, or None."""
     is_asked_for: bool
     """If not, it only wants the state of a run that is interrupted."""
 
     def is_due(self) -> bool: ...
 
-    def write(self, state: Any) -> None: ...
+    def write(self, state: Nest) -> None: ...
 
 
 def drive(job: Job, layout: Layout, sink: Sink, progress: bool | None) -> dict[str, float]:
@@ -76,7 +77,7 @@ class _Share:
         self._tallies: Counter[str] = Counter()
         self._next = layout.share.start
         """The replicas before this one are finished and added."""
-        self._saved: dict[int, Any] = {}
+        self._saved: dict[int, Nest] = {}
         self._stages = [layout]
         if journal and journal.saved:
             self._resume(journal.saved)
@@ -140,7 +141,7 @@ class _Share:
                 pending = deque((chunk, pool.submit(chunk.run)) for chunk, _ in pending)
         return True
 
-    def _state(self, layout: Layout, chunks: list[ChunkRun]) -> dict[str, Any]:
+    def _state(self, layout: Layout, chunks: list[ChunkRun]) -> dict[str, Nest]:
         snapshots = self._saved | {each.replicas.start: each.snapshot() for each in chunks}
         begun = {first: each for first, each in snapshots.items() if each is not None}
         share = self._layout.share
@@ -155,7 +156,7 @@ class _Share:
             "chunks": sorted(begun.items(), key=lambda entry: entry[0]),
         }
 
-    def _resume(self, saved: dict[str, Any]) -> None:
+    def _resume(self, saved: dict[str, Nest]) -> None:
         layout, (first, end) = self._layout, saved["share"]
         if range(first, end) != layout.share:
             raise JaxtaufeError(

@@ -2,15 +2,13 @@
 
 import os
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 
-from ..._arguments import whole_number
-from ..._stepping.method import EventMethod, FixedStepMethod, Method
+from ..._arguments import DevicesLike, whole_number
+from ..._stepping.method import FixedStepMethod
 from ..job import Job
-from ..loops.lockstep import Lockstep
-from ..loops.pool import Pool
+from ..loops.dispatch import runner_for
 from ..loops.runner import Runner
 from ..memory import device_memory
 from .devices import Devices, chosen_devices
@@ -20,7 +18,7 @@ from .devices import Devices, chosen_devices
 GRAIN = 32
 # On a CPU, the arrays of one step should stay in the cache, so a large network gets a narrow chunk.
 # Event methods work on one group of a chunk at a time. An accelerator wants few and large kernels.
-_CPU_CHUNK, _CPU_GROUP = 4096, 1024
+_CPU_CHUNK = 4096
 _CPU_CACHED_RATES, _CPU_NARROWEST = 2**16, 128
 _ACCELERATOR_CHUNK = 2**17
 _LONGEST_BLOCK, _MOST_RECORDS = 128, 2**25
@@ -45,7 +43,7 @@ class Layout:
 
 
 def lay_out(
-    job: Job, chunk_size: int | None, devices: Any = None, *, extra_bytes: int = 0
+    job: Job, chunk_size: int | None, devices: DevicesLike = None, *, extra_bytes: int = 0
 ) -> Layout:
     """`extra_bytes` is the device memory that each replica needs apart from its state."""
     everywhere = chosen_devices(devices)
@@ -77,16 +75,6 @@ def earlier_layout(layout: Layout, chunk_size: int, block_length: int, share: ra
     devices = layout.devices[: next((n for n in counts if chunk_size % (n * GRAIN) == 0), 1)]
     runner = replace(layout.runner, block_length=block_length)
     return replace(layout, runner=runner, chunk_size=chunk_size, devices=devices, share=share)
-
-
-def runner_for(
-    method: Method, block_length: int, record_environment: bool, platform: str | None = None
-) -> Runner:
-    if isinstance(method, FixedStepMethod):
-        return Lockstep(method, block_length, record_environment)
-    assert isinstance(method, EventMethod)
-    group_size = _CPU_GROUP if (platform or jax.default_backend()) == "cpu" else _ACCELERATOR_CHUNK
-    return Pool(method, block_length, record_environment, group_size)
 
 
 def largest_chunk(job: Job, platform: str, memory: int, extra_bytes: int) -> int:

@@ -1,7 +1,6 @@
 """The two moments when the processes of `jax.distributed` talk: before a run, and after it."""
 
 import io
-from typing import Any
 
 import numpy as np
 
@@ -9,13 +8,13 @@ from ..._errors import JaxtaufeError, SimulationError
 from ..._jaxpr.digest import digest
 from ..._model.model import parameter_values
 from ..job import Job
-from .archive import pack, unpack
+from .archive import Nest, pack, unpack
 
 # Messages travel through device memory, so they go in pieces.
 _PIECE = 2**24
 
 
-def agree(job: Job, purpose: Any) -> None:
+def agree(job: Job, purpose: Nest) -> None:
     """Refuse to share a run unless every process was asked for the same one."""
     settings = {
         "model": repr(job.model),
@@ -37,7 +36,7 @@ def agree(job: Job, purpose: Any) -> None:
         )
 
 
-def exchange(nest: Any, error: Exception | None) -> list[Any]:
+def exchange(nest: Nest, error: Exception | None) -> list[Nest]:
     """The `nest` of each process. If one has an `error` instead, all raise, and none waits."""
     told = None if error is None else str(error) or repr(error)
     with io.BytesIO() as file:

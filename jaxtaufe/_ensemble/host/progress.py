@@ -13,7 +13,7 @@ _DELAY_SECONDS = 0.5
 @contextmanager
 def progress_bar(label: str, wanted: bool | None) -> Iterator[Callable[[float], None]]:
     """Give a function that adds a share of the work. By default, show only where someone looks."""
-    if not (_is_watched() if wanted is None else wanted):
+    if not (_is_interactive() if wanted is None else wanted):
         yield lambda share: None
         return
     with warnings.catch_warnings():
@@ -32,5 +32,5 @@ def progress_bar(label: str, wanted: bool | None) -> Iterator[Callable[[float], 
         yield add
 
 
-def _is_watched() -> bool:
+def _is_interactive() -> bool:
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())

@@ -39,7 +39,7 @@ def guard_for(job: Job, runner: Runner, first: int, size: int) -> "RunawayGuard 
 
 
 class RunawayGuard:
-    """Watches the first `size` replicas of one chunk, whose first replica has number `first`.
+    """Monitors the first `size` replicas of one chunk, whose first replica has number `first`.
 
     Replicas that stop at a `condition` need not last until `t_end`, so their pace proves nothing.
     """

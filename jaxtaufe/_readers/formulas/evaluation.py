@@ -3,6 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable, Mapping, Sequence
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from ..._jaxpr.precision import real
+from ..._jaxpr.user_functions import Scope
 from ..._model.formula import TIME
 from ..._model.printing import EXACT
 from .expression import (
@@ -51,14 +53,14 @@ def leaves_float32(
     return False
 
 
-def as_function(expression: Expression, varying: frozenset[str]) -> Callable[[Any], Any]:
+def as_function(expression: Expression, varying: frozenset[str]) -> Callable[[Scope], Any]:
     """A function of a model's scope, whose derivatives are finite.
 
     `varying` names what changes from step to step. All other work is kept apart from it, so that
     the engine can do it once.
     """
 
-    def function(scope: Any) -> Any:
+    def function(scope: Scope) -> Any:
         known = {node: scope[node.detail] for node in _names(expression)}
         if not _may_be_singular(expression, varying):
             return _compute(expression, known, jnp, varying)
@@ -116,7 +118,7 @@ def _with_finite_slopes(function: Callable[..., Array]) -> Callable[..., Array]:
 
 
 def _compute(
-    expression: Expression, known: Mapping[Expression, Any], xp: Any, varying: frozenset[str]
+    expression: Expression, known: Mapping[Expression, Any], xp: ModuleType, varying: frozenset[str]
 ) -> Any:
     # Values are kept without their minus signs, so that a sum can subtract them.
     values = dict(known)
@@ -124,7 +126,7 @@ def _compute(
     def signed(node: Expression) -> Any:
         return -values[node] if is_negated(node) else values[node]
 
-    def operate(node: Expression, operands: list[Any], xp: Any) -> Any:
+    def operate(node: Expression, operands: list[Any], xp: ModuleType) -> Any:
         powers = {x: n for x, n in factors(node).items() if x.operation == "factorial"}
         above = [signed(x.operands[0]) for x, n in powers.items() for _ in range(n)]
         below = [signed(x.operands[0]) for x, n in powers.items() for _ in range(-n)]
@@ -146,7 +148,7 @@ def _compute(
     return signed(expression)
 
 
-def _operate(node: Expression, operands: list[Any], xp: Any, varying: frozenset[str]) -> Any:
+def _operate(node: Expression, operands: list[Any], xp: ModuleType, varying: frozenset[str]) -> Any:
     operation = node.operation
     if operation == "number":
         return abs(node.detail)
@@ -175,7 +177,7 @@ def _operate(node: Expression, operands: list[Any], xp: Any, varying: frozenset[
     return getattr(xp, operation)(*operands)
 
 
-def _is_truth(value: Any) -> bool:
+def _is_truth(value: object) -> bool:
     return isinstance(value, bool) or getattr(value, "dtype", None) == np.dtype(bool)
 
 
@@ -183,7 +185,7 @@ def _truth(value: Any) -> Any:
     return value if _is_truth(value) else value != 0
 
 
-def _sum(node: Expression, operands: list[Any], xp: Any, varying: frozenset[str]) -> Any:
+def _sum(node: Expression, operands: list[Any], xp: ModuleType, varying: frozenset[str]) -> Any:
     """A difference within rounding of zero is zero, so that 1 − X/K is not negative at X = K."""
     signs = [is_negated(each) for each in node.operands]
     gains = [value for value, is_loss in zip(operands, signs, strict=True) if not is_loss]
@@ -230,17 +232,17 @@ def _is_whole_multiple(product: Expression) -> bool:
     return is_whole and min(powers.values()) > 0 and len(powers) - len(constants) <= 1
 
 
-def _slack(value: Any, xp: Any) -> Any:
+def _slack(value: Any, xp: ModuleType) -> Any:
     """How far rounding may have moved it."""
     eps = np.finfo(float if xp is np else real(0).dtype).eps
     return xp.minimum(3 * eps * xp.abs(value), 0.1)
 
 
-def _is_tie(first: Any, second: Any, xp: Any) -> Any:
+def _is_tie(first: Any, second: Any, xp: ModuleType) -> Any:
     return (xp.abs(first - second) <= _slack(second, xp)) | (first == second)
 
 
-def _exactly(name: str, xp: Any, first: Any, second: Any = None) -> Any:
+def _exactly(name: str, xp: ModuleType, first: Any, second: Any = None) -> Any:
     """The operation `name`, taking values that differ by rounding alone as equal."""
     if name == "factorial":
         return factorial(first, xp)

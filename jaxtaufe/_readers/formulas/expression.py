@@ -4,7 +4,7 @@ import itertools
 import threading
 import weakref
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 from .limits import DEEPEST_NESTING, LARGEST_FORMULA, too_deep, too_large
@@ -30,7 +30,7 @@ class Expression:
     depth: int
 
 
-_made: "weakref.WeakValueDictionary[Any, Expression]" = weakref.WeakValueDictionary()
+_made: "weakref.WeakValueDictionary[Hashable, Expression]" = weakref.WeakValueDictionary()
 _making = threading.Lock()
 
 

@@ -3,11 +3,13 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
+from types import ModuleType
 
 import jax
 import numpy as np
+from jax import Array
 
+from ..._arguments import Numeric
 from ..._jaxpr.precision import real
 
 # Stirling's series has all the digits of float64 from here on.
@@ -15,7 +17,7 @@ _LARGE = 16
 _SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
 
 
-def factorial(value: Any, xp: Any) -> Any:
+def factorial(value: np.ndarray | Array, xp: ModuleType) -> np.ndarray | Array:
     """Γ(value + 1). It is infinite at negative whole numbers, so that X!/(X − 2)! is 0 at X = 1."""
     value = _snapped(value, xp)
     largest = float(np.finfo(value.dtype).max)
@@ -27,7 +29,9 @@ def factorial(value: Any, xp: Any) -> Any:
     )
 
 
-def factorial_ratio(above: Sequence[Any], below: Sequence[Any], xp: Any) -> Any:
+def factorial_ratio(
+    above: Sequence[np.ndarray | Array], below: Sequence[np.ndarray | Array], xp: ModuleType
+) -> np.ndarray | Array:
     """The product of the factorials of `above`, over that of `below`."""
     tops, bottoms = (math.prod(factorial(each, xp) for each in side) for side in (above, below))
     length = max(len(above), len(below))
@@ -39,7 +43,7 @@ def factorial_ratio(above: Sequence[Any], below: Sequence[Any], xp: Any) -> Any:
     return xp.where(xp.isfinite(tops) & xp.isfinite(bottoms), tops / bottoms, by_logarithms)
 
 
-def _snapped(value: Any, xp: Any) -> Any:
+def _snapped(value: Numeric, xp: ModuleType) -> np.ndarray | Array:
     """A concentration times its volume can miss the whole number by rounding."""
     value = np.asarray(value, float) if xp is np else real(value)
     nearest = xp.round(value)
@@ -47,14 +51,16 @@ def _snapped(value: Any, xp: Any) -> Any:
     return xp.where(xp.abs(value - nearest) <= slack, nearest, value)
 
 
-def _log_factorial(value: Any, xp: Any) -> Any:
+def _log_factorial(value: np.ndarray | Array, xp: ModuleType) -> np.ndarray | Array:
     from scipy.special import gammaln
 
     result = (gammaln if xp is np else jax.lax.lgamma)(value + 1)
     return xp.where(value > -1, result, xp.where(value == xp.round(value), xp.inf, xp.nan))
 
 
-def _log_ratio(first: Any, second: Any, xp: Any) -> Any:
+def _log_ratio(
+    first: np.ndarray | Array, second: np.ndarray | Array, xp: ModuleType
+) -> np.ndarray | Array:
     """log(first!/second!), by the difference of Stirling's series where both are large."""
     a, b = xp.maximum(first, _LARGE), xp.maximum(second, _LARGE)
     tails = sum(c * (a ** -(2 * k + 1) - b ** -(2 * k + 1)) for k, c in enumerate(_SERIES))

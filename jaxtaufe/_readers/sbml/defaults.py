@@ -2,9 +2,12 @@
 
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ..._errors import warn
+
+if TYPE_CHECKING:
+    import libsbml
 
 _DEFAULTS: dict[str, dict[str, bool | int]] = {
     "unit": {"exponent": 1, "scale": 0, "multiplier": 1},
@@ -26,7 +29,7 @@ def has_default(complaint: str) -> bool:
     return missing is not None and missing[1].lower() in _NAMES
 
 
-def fill_defaults(model: Any) -> None:
+def fill_defaults(model: "libsbml.Model") -> None:
     if model.getLevel() == 1:
         # Level 1 has a default volume, which libSBML gives but does not count as set.
         for compartment in model.getListOfCompartments():
@@ -55,7 +58,7 @@ def fill_defaults(model: Any) -> None:
         )
 
 
-def _elements(model: Any) -> Iterator[Any]:
+def _elements(model: "libsbml.Model") -> Iterator["libsbml.SBase"]:
     for definition in model.getListOfUnitDefinitions():
         yield from definition.getListOfUnits()
     yield from model.getListOfCompartments()

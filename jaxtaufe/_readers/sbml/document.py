@@ -3,7 +3,8 @@
 import itertools
 import re
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 from xml.parsers import expat
 
 from ..._errors import JaxtaufeError
@@ -13,6 +14,9 @@ from ..formulas.text import read_text
 from .antimony_text import antimony_to_sbml, missing_package
 from .defaults import fill_defaults, has_default
 
+if TYPE_CHECKING:
+    import libsbml
+
 _DECLARATION = re.compile(r"\A\s*<\?xml\s[^>]*\?>")
 # The elements above a formula: sbml, model, a list, its entry, and so on down to math.
 _DEPTH_OF_MATH = 8
@@ -20,7 +24,7 @@ _DEPTH_OF_MATH = 8
 _DRAWING = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(layout|render)/")
 
 
-def import_libsbml() -> Any:
+def import_libsbml() -> ModuleType:
     try:
         import libsbml
     except ImportError:
@@ -28,7 +32,7 @@ def import_libsbml() -> Any:
     return libsbml
 
 
-def read_document(file: Path) -> tuple[Any, bool]:
+def read_document(file: Path) -> tuple["libsbml.SBMLDocument", bool]:
     """The document, and whether its line numbers are those of the file."""
     libsbml, text = import_libsbml(), read_text(file)
     is_xml = text.lstrip().startswith("<")
@@ -59,7 +63,7 @@ def read_document(file: Path) -> tuple[Any, bool]:
     return document, is_xml
 
 
-def _matters(fault: Any) -> bool:
+def _matters(fault: "libsbml.SBMLError") -> bool:
     if fault.getPackage() in ("layout", "render") or has_default(fault.getMessage()):
         return False
     return fault.isError() or fault.isFatal()
@@ -75,7 +79,7 @@ def _essentials(text: str, has_lines: bool) -> str:
     # Where each kept stretch starts and ends. An idle element ends where the next token starts.
     cuts, idle_depth, has_ended = [0], 0, False
 
-    def resume(*_: Any) -> None:
+    def resume(*_: object) -> None:
         nonlocal has_ended
         if has_ended:
             cuts.append(parser.CurrentByteIndex)
@@ -112,7 +116,7 @@ def _essentials(text: str, has_lines: bool) -> str:
         if idle_depth and len(children) == idle_depth:
             idle_depth, has_ended = 0, True
 
-    def doctype(*_: Any) -> None:
+    def doctype(*_: object) -> None:
         raise JaxtaufeError(
             f"It has a DOCTYPE declaration{place()}. SBML has none, and entities could pull in "
             "other files. Get the model as plain SBML from its source."

@@ -1,6 +1,6 @@
 """SBML's events, with each comparison of the time turned into an alarm."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..._errors import JaxtaufeError, unknown_name
 from ..._model.event import Concentration, Event, TimedCondition, passed
@@ -26,6 +26,9 @@ from ..formulas.remedies import ANOTHER_SIMULATOR
 from .quantities import Quantities
 from .symbols import Symbols
 
+if TYPE_CHECKING:
+    import libsbml
+
 _MIRRORED = {"gt": "lt", "ge": "le", "lt": "gt", "le": "ge", "eq": "eq", "ne": "ne"}
 
 
@@ -43,8 +46,8 @@ class EventFormulas(NamedTuple):
         return frozenset[str]().union(*(each.names for each in formulas if each is not None))
 
 
-def read_event(symbols: Symbols, event: Any) -> EventFormulas:
-    def optional(part: Any) -> Expression | None:
+def read_event(symbols: Symbols, event: "libsbml.Event") -> EventFormulas:
+    def optional(part: "libsbml.SBase | None") -> Expression | None:
         return None if part is None or part.getMath() is None else symbols.read(part.getMath())
 
     if optional(event.getDelay()) not in (None, ZERO):
@@ -74,7 +77,7 @@ def read_event(symbols: Symbols, event: Any) -> EventFormulas:
 
 
 def build_event(
-    symbols: Symbols, event: Any, formulas: EventFormulas, quantities: Quantities
+    symbols: Symbols, event: "libsbml.Event", formulas: EventFormulas, quantities: Quantities
 ) -> Event | None:
     """None for an event that can have no effect."""
     keys, trigger = (

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._arguments import is_traced
+from ..._arguments import Numeric, is_traced
 from ..._environments.chains import solve_chain
 from ..._environments.discrete import Switching
 from ..._errors import JaxtaufeError, warn
@@ -73,7 +73,7 @@ class _Writer:
             with _writing(f"output {key!r}"):
                 self._add_output(identifier, self._network.outputs[key])
         for event in self._network.events:
-            if event._concentrations:
+            if event.assigns_concentrations:
                 warn(
                     f"In the written file, {event.title} sets an amount by the size that the "
                     "compartment has when it is triggered. That differs from the model if another "
@@ -125,7 +125,7 @@ class _Writer:
                 assignment.setSymbol(self._ids[key])
                 assignment.setMath(to_tree(self._plain(link)))
 
-    def _add_species(self, identifier: str, count: Any) -> None:
+    def _add_species(self, identifier: str, count: Numeric) -> None:
         species = self._target.createSpecies()
         species.setId(identifier)
         species.setCompartment(self._compartment)
@@ -134,7 +134,7 @@ class _Writer:
         species.setBoundaryCondition(False)
         species.setConstant(False)
 
-    def _add_parameter(self, identifier: str, value: Any, *, is_constant: bool) -> None:
+    def _add_parameter(self, identifier: str, value: Numeric | None, *, is_constant: bool) -> None:
         parameter = self._target.createParameter()
         parameter.setId(identifier)
         parameter.setConstant(is_constant)

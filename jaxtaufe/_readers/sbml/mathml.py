@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ..._errors import JaxtaufeError, unknown_name
 from ..._model.formula import TIME
@@ -25,6 +25,9 @@ from ..formulas.expression import (
 from ..formulas.limits import DEEPEST_NESTING, LARGEST_FORMULA, too_deep, too_large
 from ..formulas.remedies import ANOTHER_SIMULATOR
 from .document import import_libsbml
+
+if TYPE_CHECKING:
+    import libsbml
 
 # The value that SBML Level 3 fixes.
 AVOGADRO = 6.02214179e23
@@ -52,13 +55,13 @@ Resolver = Callable[[str, int], Expression]
 
 
 class MathReader:
-    def __init__(self, definitions: Mapping[str, Any]) -> None:
+    def __init__(self, definitions: Mapping[str, "libsbml.FunctionDefinition"]) -> None:
         self._definitions = definitions
         self._calls: dict[tuple[str, tuple[Expression, ...]], Expression] = {}
         self._calling: list[str] = []
         self._work = 0
 
-    def read(self, node: Any, resolve: Resolver, depth: int = 0) -> Expression:
+    def read(self, node: "libsbml.ASTNode", resolve: Resolver, depth: int = 0) -> Expression:
         if node is None:
             raise JaxtaufeError("The formula is missing.")
         self._work = self._work + 1 if depth else 0
@@ -116,7 +119,7 @@ class MathReader:
         return self._calls[function, arguments]
 
 
-def _value(node: Any, kind: str) -> float:
+def _value(node: "libsbml.ASTNode", kind: str) -> float:
     if kind == "REAL_E":
         # libSBML multiplies by a power of ten, which is off in the last digit.
         mantissa = node.getMantissa()
@@ -125,7 +128,7 @@ def _value(node: Any, kind: str) -> float:
     return node.getValue()
 
 
-def _children(node: Any, kind: str) -> list[Any]:
+def _children(node: "libsbml.ASTNode", kind: str) -> list["libsbml.ASTNode"]:
     """The operands. libSBML holds a long sum or product as a deep chain, which is undone here."""
     found, stack = [], [node]
     while stack:

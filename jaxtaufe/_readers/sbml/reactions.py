@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from ..._errors import JaxtaufeError, warn
 from ..._model.reaction import Reaction, equation_text
@@ -25,6 +25,9 @@ from ..formulas.limits import ABSURD_RATE
 from ..formulas.remedies import ANOTHER_SIMULATOR, NeedsSizeError, some_names
 from .directions import LawExaminer, UnsplitError
 from .symbols import Symbols
+
+if TYPE_CHECKING:
+    import libsbml
 
 _HIGHEST_MASS_ACTION = 8
 _LARGEST_BATCH = 1000
@@ -91,7 +94,7 @@ class OneWayReaction(NamedTuple):
         return {key: n for key, n in net.items() if n}
 
 
-def read_step(symbols: Symbols, reaction: Any) -> OneWayReaction:
+def read_step(symbols: Symbols, reaction: "libsbml.Reaction") -> OneWayReaction:
     if reaction.isSetFast() and reaction.getFast():
         raise JaxtaufeError(
             "It is marked `fast`, which asks for an instant equilibrium and is not supported. "
@@ -239,7 +242,7 @@ def _mass_action_constant(rate: Expression, reactants: Mapping[str, int]) -> Exp
     return constant if constant.names.isdisjoint(reactants) else None
 
 
-def _side(symbols: Symbols, references: Any) -> dict[str, Fraction]:
+def _side(symbols: Symbols, references: "libsbml.ListOfSpeciesReferences") -> dict[str, Fraction]:
     amounts: dict[str, Fraction] = {}
     for reference in references:
         key = reference.getSpecies()

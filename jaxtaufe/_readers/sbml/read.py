@@ -3,7 +3,7 @@
 import dataclasses
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ..._errors import JaxtaufeError, warn
 from ..._model.model import Model, network_of
@@ -24,6 +24,9 @@ from .reactions import (
     without_idle_catalysts,
 )
 from .symbols import Symbols
+
+if TYPE_CHECKING:
+    import libsbml
 
 
 def read_model(path: str | os.PathLike[str], system_size: float | None = None) -> Model:
@@ -47,7 +50,7 @@ def read_model(path: str | os.PathLike[str], system_size: float | None = None) -
     raise JaxtaufeError(f"Cannot load {os.fspath(path)!r}. {cause}") from None
 
 
-def _check_size(source: Any) -> None:
+def _check_size(source: "libsbml.Model") -> None:
     sizes = {
         "species": (source.getNumSpecies(), MOST_PARTS),
         "reactions": (source.getNumReactions(), MOST_PARTS),
@@ -112,5 +115,5 @@ def _translate(symbols: Symbols) -> Model:
     return Model.tree_unflatten(network, model.tree_flatten()[0])
 
 
-def _event_title(event: Any) -> str:
+def _event_title(event: "libsbml.Event") -> str:
     return f"event {event.getId()!r}" if event.getId() else "an event"

@@ -1,9 +1,9 @@
 """What each identifier of an SBML model stands for, in terms of counts and parameters."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..._errors import JaxtaufeError, unknown_name, warn
 from ..formulas.evaluation import evaluate
@@ -12,14 +12,17 @@ from ..formulas.remedies import ANOTHER_SIMULATOR
 from .mathml import MathReader
 from .units import molecules_per_unit
 
+if TYPE_CHECKING:
+    import libsbml
+
 
 class Symbols:
     """A species' name in an expression is its number of molecules. Rules are written out."""
 
-    def __init__(self, model: Any, has_lines: bool, system_size: float | None) -> None:
+    def __init__(self, model: "libsbml.Model", has_lines: bool, system_size: float | None) -> None:
         self.model, self._has_lines, self.system_size = model, has_lines, system_size
         self._placed: JaxtaufeError | None = None
-        self._elements: dict[str, Any] = {}
+        self._elements: dict[str, libsbml.SBase] = {}
         self.species = self._index(model.getListOfSpecies())
         self.compartments = self._index(model.getListOfCompartments())
         self.parameters = self._index(model.getListOfParameters())
@@ -50,7 +53,7 @@ class Symbols:
         self._resolving: list[str] = []
 
     @contextmanager
-    def within(self, what: str, element: Any) -> Iterator[None]:
+    def within(self, what: str, element: "libsbml.SBase") -> Iterator[None]:
         """Say in any error which part of the file it is about."""
         try:
             yield
@@ -64,7 +67,7 @@ class Symbols:
         """Whether the file gives this species in a unit other than molecules."""
         return self.system_size is not None or self.scales[key] != 1
 
-    def read(self, math: Any, depth: int = 0) -> Expression:
+    def read(self, math: "libsbml.ASTNode | None", depth: int = 0) -> Expression:
         return self._math.read(math, self.value, depth)
 
     def value(self, key: str, depth: int = 0) -> Expression:
@@ -113,7 +116,7 @@ class Symbols:
                 return multiply(concentration, self._molecules_per_concentration(element))
         return ZERO
 
-    def law(self, reaction: Any, depth: int = 0) -> Expression:
+    def law(self, reaction: "libsbml.Reaction", depth: int = 0) -> Expression:
         """The kinetic law, in the file's units. Its local parameters get names of their own."""
         law = reaction.getKineticLaw()
         if law is None or law.getMath() is None:
@@ -128,7 +131,7 @@ class Symbols:
             self._laws[reaction.getId()] = self._math.read(law.getMath(), resolve, depth)
         return self._laws[reaction.getId()]
 
-    def stoichiometry(self, reference: Any) -> float:
+    def stoichiometry(self, reference: "libsbml.SpeciesReference") -> float:
         key, species = reference.getId(), reference.getSpecies()
         given = self.rules.get(key) or self.initial_assignments.get(key)
         if reference.isSetStoichiometryMath():
@@ -174,14 +177,14 @@ class Symbols:
             self.compartments[key].setSize(1)
         return ONE if self.is_placeholder(key) else name(key)
 
-    def _molecules_per_concentration(self, species: Any) -> Expression:
+    def _molecules_per_concentration(self, species: "libsbml.Species") -> Expression:
         size, scale = self.value(species.getCompartment()), self.scales[species.getId()]
         if scale == 1:
             return size
         # Apart, the powers of 6e23 would overflow.
         return group(multiply(number(scale), size))
 
-    def _local(self, reaction: str, parameter: Any) -> Expression:
+    def _local(self, reaction: str, parameter: "libsbml.Parameter") -> Expression:
         if not parameter.isSetValue():
             raise JaxtaufeError(f"Local parameter {parameter.getId()!r} has no value in the file.")
         key = f"{reaction}_{parameter.getId()}"
@@ -190,7 +193,7 @@ class Symbols:
         self.local_values[key] = parameter.getValue()
         return name(key)
 
-    def _index(self, elements: Any) -> dict[str, Any]:
+    def _index(self, elements: Iterable["libsbml.SBase"]) -> dict[str, "libsbml.SBase"]:
         found = {}
         for element in elements:
             if key := element.getId():
@@ -202,7 +205,9 @@ class Symbols:
                 found[key] = self._elements[key] = element
         return found
 
-    def _by_target(self, elements: Any, target: Callable[[Any], str]) -> dict[str, Any]:
+    def _by_target(
+        self, elements: Iterable["libsbml.SBase"], target: Callable[["libsbml.SBase"], str]
+    ) -> dict[str, "libsbml.SBase"]:
         found = {}
         settable = {*self.species, *self.parameters, *self.compartments, *self._references}
         for element in elements:

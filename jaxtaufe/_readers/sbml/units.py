@@ -1,16 +1,19 @@
 """How many molecules one unit of a species' substance is."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ..formulas.remedies import NeedsSizeError
 from .document import import_libsbml
 from .mathml import AVOGADRO
 
+if TYPE_CHECKING:
+    import libsbml
+
 _KINDS = {"item": 1.0, "dimensionless": 1.0, "mole": AVOGADRO, "avogadro": AVOGADRO}
 
 
-def molecules_per_unit(model: Any, species: Any) -> float:
+def molecules_per_unit(model: "libsbml.Model", species: "libsbml.Species") -> float:
     unit = species.getSubstanceUnits() or model.getSubstanceUnits()
     if not unit and model.getLevel() < 3:
         unit = "substance"
@@ -23,7 +26,7 @@ def molecules_per_unit(model: Any, species: Any) -> float:
     return _of_kind(unit) if unit else 1.0
 
 
-def _looks_like_moles(species: Any) -> bool:
+def _looks_like_moles(species: "libsbml.Species") -> bool:
     if species.getBoundaryCondition() or species.getConstant():
         return False
     amount = species.getInitialAmount()
@@ -34,7 +37,7 @@ def _looks_like_moles(species: Any) -> bool:
     return math.isfinite(amount) and not math.isclose(amount, round(amount), rel_tol=1e-9)
 
 
-def _defined(definition: Any) -> float:
+def _defined(definition: "libsbml.UnitDefinition") -> float:
     scale = 1.0
     for unit in definition.getListOfUnits():
         kind = import_libsbml().UnitKind_toString(unit.getKind())

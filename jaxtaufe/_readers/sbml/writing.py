@@ -1,10 +1,13 @@
 """An expression as one of libSBML's math trees."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ..._model.formula import TIME
 from ..formulas.expression import MINUS_ONE, Expression, add, factors, is_negated, negate, number
 from .document import import_libsbml
+
+if TYPE_CHECKING:
+    import libsbml
 
 _KINDS = {
     "eq": "RELATIONAL_EQ",
@@ -25,7 +28,7 @@ _KINDS = {
 }
 
 
-def to_tree(expression: Expression) -> Any:
+def to_tree(expression: Expression) -> "libsbml.ASTNode":
     operation, operands = expression.operation, expression.operands
     if operation == "name":
         node = _node("NAME_TIME" if expression.detail == TIME else "NAME")
@@ -48,7 +51,7 @@ def to_tree(expression: Expression) -> Any:
     return _node(_KINDS.get(operation, f"FUNCTION_{operation.upper()}"), *map(to_tree, operands))
 
 
-def _sum(summands: tuple[Expression, ...]) -> Any:
+def _sum(summands: tuple[Expression, ...]) -> "libsbml.ASTNode":
     gains = [each for each in summands if not is_negated(each)]
     losses = [negate(each) for each in summands if is_negated(each)]
     if not losses:
@@ -56,11 +59,11 @@ def _sum(summands: tuple[Expression, ...]) -> Any:
     return _node("MINUS", *(to_tree(add(*side)) for side in (gains, losses) if side))
 
 
-def _product(expression: Expression) -> Any:
+def _product(expression: Expression) -> "libsbml.ASTNode":
     powers = factors(expression)
     if powers.pop(MINUS_ONE, 0):
         return _node("MINUS", to_tree(negate(expression)))
-    sides: tuple[list[Any], list[Any]] = [], []
+    sides: tuple[list[libsbml.ASTNode], list[libsbml.ASTNode]] = [], []
     for base, exponent in powers.items():
         tree = to_tree(base)
         if abs(exponent) != 1:
@@ -73,7 +76,7 @@ def _product(expression: Expression) -> Any:
     return _node("DIVIDE", above, below) if sides[1] else above
 
 
-def _node(kind: str, *children: Any) -> Any:
+def _node(kind: str, *children: "libsbml.ASTNode") -> "libsbml.ASTNode":
     libsbml = import_libsbml()
     node = libsbml.ASTNode(getattr(libsbml, f"AST_{kind}"))
     for child in children:

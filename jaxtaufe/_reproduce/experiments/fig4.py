@@ -1,6 +1,6 @@
 """Figure 4: how long the switch stays near each of its two modes."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -23,6 +23,9 @@ from ..claims import (
 )
 from ..lab import Data, Lab, distinct, pick, where
 from ..laws import divergence, with_error
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 RESOLUTION, LONGEST, SHOWN_LAMBDA = 0.05, 40, 2000
 REGIONS = {
@@ -60,7 +63,7 @@ def measure(lab: Lab) -> Data:
     return {"edges": (EDGES - 0.5) * RESOLUTION, "sojourns": rows}
 
 
-def _binned(sojourn: Any) -> Any:
+def _binned(sojourn: "xr.Dataset") -> Any:
     bins = sojourn[["probability", "influence"]].groupby_bins(
         "duration", (EDGES - 0.5) * RESOLUTION, labels=EDGES[:-1]
     )

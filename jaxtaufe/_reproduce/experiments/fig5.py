@@ -1,7 +1,6 @@
 """Figure 5: births and deaths at rates that follow the square of an Ornstein–Uhlenbeck process."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,6 +8,7 @@ from scipy.special import ndtr
 
 import jaxtaufe as jt
 
+from ..._methods.registry import MethodLike
 from .. import style, wording
 from ..claims import (
     CLOSE,
@@ -42,7 +42,7 @@ def measure(lab: Lab) -> Data:
     model = jt.load("quadratic-ou")
     lam, m, v = (float(model.parameters[name]) for name in ("lam", "m", "v"))
     spacing = lab.choose(quick=0.005, full=0.001)
-    methods: dict[str, tuple[Any, float | None]] = {
+    methods: dict[str, tuple[MethodLike, float | None]] = {
         "gade": (jt.GADE(spacing=spacing), None),
         "deed": ("deed", 0.01 / lam),
         "deed-coarse": ("deed", 1 / lam),
@@ -223,13 +223,13 @@ def draw(data: Data) -> Figure:
     style.line(axes["c"], "exact", counts, np.array(exact["law"]) / COUNTS.step)
     style.line(axes["d"], "exact", omega[FIRST_FREQUENCY:], exact["spectrum"][FIRST_FREQUENCY:])
     for shift, row in enumerate(data["methods"]):
-        method, turns = row["method"], slice(5 * shift + 5, None, 25)
+        method, marked = row["method"], slice(5 * shift + 5, None, 25)
         if "sigma_law" in row:
             half = slice(shift % 2, None, 2)
             style.points(axes["b"], method, sigmas[half], np.array(row["sigma_law"])[half] / width)
         if method == "deed-coarse":
             continue
-        style.points(axes["a"], method, times[turns], *np.array(row["mean"])[:, turns])
+        style.points(axes["a"], method, times[marked], *np.array(row["mean"])[:, marked])
         law = np.array(row["law"])
         spread = np.sqrt(law * (1 - law) / REPLICAS)
         style.points(

@@ -1,6 +1,6 @@
 """The paper's closed forms for the moments of averaged rates, beside those that we compute."""
 
-from typing import Any
+from typing import Any, SupportsFloat
 
 import numpy as np
 from scipy.special import spence
@@ -41,7 +41,7 @@ def judge(data: Data) -> Findings:
     )
 
 
-def _row(what: str, printed: Any, computed: Any) -> Data:
+def _row(what: str, printed: SupportsFloat, computed: SupportsFloat) -> Data:
     return {"what": what, "printed": float(printed), "computed": float(computed)}
 
 
