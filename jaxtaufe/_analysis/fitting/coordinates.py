@@ -1,9 +1,10 @@
 """The numbers that the optimiser moves: logarithms, so that positive values stay positive."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from ..._errors import JaxtaufeError, unknown_name
 from ..._model.model import Model
@@ -12,7 +13,7 @@ from ..._model.model import Model
 class Coordinates:
     """One flat vector, which starts at zero. A step of 0.1 in it changes a value by about 10%."""
 
-    def __init__(self, model: Model, names: Sequence[str], signed: Any) -> None:
+    def __init__(self, model: Model, names: Sequence[str], signed: str | Sequence[str]) -> None:
         signed = [signed] if isinstance(signed, str) else list(signed)
         for name in signed:
             if name not in names:
@@ -57,7 +58,7 @@ class Coordinates:
         parts = zip(self._shapes.items(), np.split(flat, ends[:-1]), strict=True)
         return {name: x.reshape(shape) if shape else float(x[0]) for (name, shape), x in parts}
 
-    def join(self, named: Any) -> np.ndarray:
+    def join(self, named: Mapping[str, ArrayLike]) -> np.ndarray:
         parts = [
             np.broadcast_to(named[name], shape).ravel() for name, shape in self._shapes.items()
         ]

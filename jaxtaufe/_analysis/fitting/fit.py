@@ -7,8 +7,9 @@ import jax
 import numpy as np
 import optax
 import pandas as pd
+from jax.typing import DTypeLike
 
-from ..._arguments import whole_number
+from ..._arguments import DevicesLike, whole_number
 from ..._ensemble.choice.plan import Plan
 from ..._ensemble.host.progress import progress_bar
 from ..._ensemble.job import MOST_REPLICAS, Job, make_job
@@ -46,9 +47,9 @@ def fit(
     samples: int | None = None,
     tracked: bool | None = None,
     signed: str | Sequence[str] = (),
-    dtype: Any = "float32",
+    dtype: DTypeLike = "float32",
     progress: bool | None = None,
-    devices: Any = None,
+    devices: DevicesLike = None,
 ) -> Fit:
     """Fit the parameters `wrt` to time courses of means and variances, or to snapshot samples.
 
@@ -83,7 +84,7 @@ def fit(
         raise JaxtaufeError(f"tracked must be True, False or None, not {tracked!r}.")
     targets = Targets(model, data, samples, tracked)
 
-    def job_at(point: np.ndarray, replicas: int, seed: Any, plan: Plan | None) -> Job:
+    def job_at(point: np.ndarray, replicas: int, seed: int | None, plan: Plan | None) -> Job:
         moved = model.with_params(**coordinates.split(coordinates.values(point)))
         settings: Any = {
             "method": plan or method,
@@ -163,7 +164,9 @@ def fit(
     )
 
 
-def _stepper(optimizer: Any, steps: int, coordinates: Coordinates) -> Callable[..., np.ndarray]:
+def _stepper(
+    optimizer: optax.GradientTransformation | None, steps: int, coordinates: Coordinates
+) -> Callable[..., np.ndarray]:
     """A function from a point, its gradient and its loss to the next point."""
     if optimizer is None:
         # A short memory, since the gradients of a far start would slow all later steps.
@@ -173,7 +176,7 @@ def _stepper(optimizer: Any, steps: int, coordinates: Coordinates) -> Callable[.
             f"optimizer must be one from optax, such as `optax.adam(0.05)`, not {optimizer!r}."
         )
 
-    def named(flat: np.ndarray) -> dict[str, Any]:
+    def named(flat: np.ndarray) -> dict[str, jax.Array]:
         return {name: real(value) for name, value in coordinates.split(flat).items()}
 
     update = jax.jit(optax.with_extra_args_support(optimizer).update)

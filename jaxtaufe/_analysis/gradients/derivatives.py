@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..._arguments import positive_number
+from ..._arguments import DevicesLike, positive_number
 from ..._ensemble.host.progress import progress_bar
 from ..._ensemble.job import Job
 from ..._errors import JaxtaufeError, SimulationError, unknown_name
@@ -51,7 +51,7 @@ class _Difference(NamedTuple):
     weights: np.ndarray
 
 
-def checked_names(model: Model, wrt: Any) -> tuple[str, ...]:
+def checked_names(model: Model, wrt: str | Sequence[str] | None) -> tuple[str, ...]:
     """The parameters and species that `wrt` names. By default, all parameters that can change."""
     if wrt is None:
         wrt = [name for name in model.parameters if name not in network_of(model).pinned]
@@ -85,7 +85,7 @@ class Derivatives:
         *,
         shift: float | Mapping[str, float] = RELATIVE_SHIFT,
         progress: bool | None = False,
-        devices: Any = None,
+        devices: DevicesLike = None,
     ) -> None:
         self._job, self._observable, self._devices = job, observable, devices
         self._model = model = in_working_precision(job.model)
@@ -232,7 +232,7 @@ def _chain(model: Model, name: str) -> dict[str, np.ndarray]:
     if not any(name in link.reads for link in network_of(model).links.values()):
         return {name: np.eye(value.size)}
 
-    def leaves(value: Any) -> list[Any]:
+    def leaves(value: jax.Array) -> list[jax.Array]:
         moved = with_values(model, {name: value})
         return [*map(real, parameter_values(moved)), *smooth_initial(moved)]
 

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from ..._arguments import is_traced, whole_number
+from ..._arguments import PyTree, Times, is_traced, whole_number
 from ..._ensemble.choice.plan import make_plan
 from ..._ensemble.job import MOST_REPLICAS
 from ..._ensemble.loops.dispatch import runner_for
@@ -50,7 +50,7 @@ _MOST_CARRIED_ENTRIES, _MOST_CARRIED_RECORDS = 12, 2**25
 def expectation(
     model: Model,
     observable: Callable[..., Any],
-    times: Any,
+    times: Times,
     *,
     replicas: int,
     seed: int | Array,
@@ -111,7 +111,9 @@ class _Plan:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _mean(plan: _Plan, observable: Observable, floats: Any, initial: Any, seed: Array) -> Array:
+def _mean(
+    plan: _Plan, observable: Observable, floats: PyTree, initial: tuple[Array, ...], seed: Array
+) -> Array:
     """`floats` holds the parameters, stand-ins for the `initial` counts, and captured values."""
     model = Model.tree_unflatten(plan.network, (floats[0], initial))
     return _plain_mean(plan, observable, model, floats[2], seed)
@@ -119,7 +121,7 @@ def _mean(plan: _Plan, observable: Observable, floats: Any, initial: Any, seed: 
 
 @functools.partial(_mean.defjvp, symbolic_zeros=True)
 def _mean_and_slope(
-    plan: _Plan, observable: Observable, primals: Any, tangents: Any
+    plan: _Plan, observable: Observable, primals: PyTree, tangents: PyTree
 ) -> tuple[Array, Array]:
     floats, initial, seed = primals
     parameters, _, captured = _only_once(floats)
@@ -246,7 +248,7 @@ def _differences(
     is_wanted = _flat(list(wanted.values()))
     (queue,) = jnp.nonzero(is_wanted, size=len(is_wanted))
 
-    def add_run(number: Any, slopes: Array) -> Array:
+    def add_run(number: int | Array, slopes: Array) -> Array:
         entry, side = queue[number // 2], number % 2
         amounts = dict(
             zip(wanted, unravel(nothing.at[entry].set(offsets[side, entry])), strict=True)
@@ -282,12 +284,12 @@ def _check_captured(observable: Observable, outer_changes: dict[int, Array]) -> 
 
 
 @jax.custom_jvp
-def _only_once(values: Any) -> Any:
+def _only_once(values: PyTree) -> PyTree:
     return values
 
 
 @_only_once.defjvp
-def _refuse_second_derivative(primals: Any, tangents: Any) -> Any:
+def _refuse_second_derivative(primals: PyTree, tangents: PyTree) -> NoReturn:
     raise JaxtaufeError(
         "`expectation` gives first derivatives only. For a curvature, take differences of its "
         "gradients, or use the product of its Jacobian with itself."

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import ClosedJaxpr
 
 from ..._arguments import is_traced
 from ..._ensemble.loops.lockstep import Lockstep
@@ -121,7 +122,9 @@ class ForwardMode(Method):
             )
         return after._replace(memory=_CarriedSlopes(after.memory, tuple(pushed))), extra
 
-    def _linearize(self, move: Move, model: Model, state: State, draws: Draws) -> Any:
+    def _linearize(
+        self, move: Move, model: Model, state: State, draws: Draws
+    ) -> tuple[ClosedJaxpr, State, Any]:
         def of_floats(chosen: list[Array], floats: list[Array]) -> Any:
             parameters = {**model.parameters, **dict(zip(self.wrt, chosen, strict=True))}
             moved = Model.tree_unflatten(
@@ -207,7 +210,7 @@ def _network_without_events(network: Network) -> Network:
     return replace(network, events=(), outputs={})
 
 
-def _reached(linear: Any, varying: list[set[int]]) -> list[set[int]]:
+def _reached(linear: ClosedJaxpr, varying: list[set[int]]) -> list[set[int]]:
     """The floats that vary with each parameter after a move, given those that did before."""
     count = len(varying)
     floats = range(len(linear.jaxpr.invars) - count)
@@ -217,7 +220,7 @@ def _reached(linear: Any, varying: list[set[int]]) -> list[set[int]]:
     return [varying[p] | {i for i, each in enumerate(results) if p in each} for p in range(count)]
 
 
-def _apply(linear: Any, position: int, slopes: dict[int, Array]) -> list[Array]:
+def _apply(linear: ClosedJaxpr, position: int, slopes: dict[int, Array]) -> list[Array]:
     """`linear` along each entry of one parameter. The `slopes` that are left out are zero."""
     zeros = [jnp.zeros(each.shape, each.dtype) for each in linear.in_avals]
     offset = len(zeros) - len(linear.out_avals)
@@ -241,7 +244,7 @@ def _split(state: State) -> tuple[State, Slopes]:
     return state._replace(memory=state.memory.inner), state.memory.slopes
 
 
-def _is_float(leaf: Any) -> bool:
+def _is_float(leaf: Array) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.floating)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from ..._arguments import DevicesLike
 from ..._ensemble.host.driver import drive
 from ..._ensemble.host.layout import GRAIN, Layout, lay_out
 from ..._ensemble.job import Job
@@ -56,7 +57,7 @@ def run(
     *,
     progress: bool | None = False,
     on_chunk: Callable[[float], None] | None = None,
-    devices: Any = None,
+    devices: DevicesLike = None,
 ) -> ObservedRun:
     """Run `job`, with derivatives if `forward` is given. `on_chunk` gets shares of the work."""
     times, species = len(job.schedule.times), len(job.model.species)
@@ -105,7 +106,7 @@ def run(
     return ObservedRun(readings, visited, list(job.concerns(tallies)))
 
 
-def _layout(job: Job, is_forward: bool, records: int, devices: Any) -> Layout:
+def _layout(job: Job, is_forward: bool, records: int, devices: DevicesLike) -> Layout:
     layout = lay_out(job, None, devices)
     if layout.chunk_size * records > _MOST_RECORDS_IN_A_CHUNK:
         layout = lay_out(job, max(_MOST_RECORDS_IN_A_CHUNK // records, GRAIN), devices)

@@ -4,8 +4,9 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jax.typing import DTypeLike
 
-from ..._arguments import is_traced, whole_number
+from ..._arguments import DevicesLike, Times, is_traced, whole_number
 from ..._ensemble.job import MOST_REPLICAS, make_job
 from ..._errors import JaxtaufeError, warn
 from ..._jaxpr.precision import precision
@@ -25,7 +26,7 @@ _ENOUGH_TO_SEE_A_TAIL = 256
 def sensitivity(
     model: Model,
     observable: Callable[..., Any],
-    times: Any,
+    times: Times,
     wrt: str | Sequence[str] | None = None,
     estimator: str = "score",
     replicas: int = 4096,
@@ -34,9 +35,9 @@ def sensitivity(
     dt: float | None = None,
     *,
     shift: float | Mapping[str, float] = RELATIVE_SHIFT,
-    dtype: Any = "float32",
+    dtype: DTypeLike = "float32",
     progress: bool | None = None,
-    devices: Any = None,
+    devices: DevicesLike = None,
 ) -> Sensitivity:
     """The derivatives of the mean of `observable`, with their standard errors.
 

@@ -6,12 +6,13 @@ derivatives are the estimate. For `score` it is the log-likelihood of the draws 
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._arguments import PyTree
 from ..._averaging.instant import instant_rate
 from ..._environments.chains import solve_chain
 from ..._environments.discrete import Switching
@@ -30,7 +31,7 @@ M = TypeVar("M", bound=Method)
 
 
 class _SurrogateMemory(NamedTuple):
-    inner: Any
+    inner: PyTree
     surrogate: tuple[Array, ...]
 
 
@@ -64,10 +65,10 @@ def _event_rates(network: Network, values: dict[str, Array]) -> list[Array]:
 def add_score(state: State, term: Array) -> State:
     """`state` with `term` added to its score, wherever a model's events keep that."""
 
-    def has_surrogate(node: Any) -> bool:
+    def has_surrogate(node: PyTree) -> bool:
         return isinstance(node, _SurrogateMemory)
 
-    def visit(node: Any) -> Any:
+    def visit(node: PyTree) -> PyTree:
         return (
             _SurrogateMemory(node.inner, (node.surrogate[0] + term,))
             if has_surrogate(node)

@@ -1,13 +1,13 @@
 """`sample_paths`: the engine as a pure function, for use under `jit` and `vmap`."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._arguments import is_traced, whole_number
+from ..._arguments import PyTree, Times, is_traced, whole_number
 from ..._ensemble.choice.plan import make_plan
 from ..._ensemble.job import MOST_REPLICAS, check_range
 from ..._ensemble.loops.dispatch import runner_for
@@ -34,7 +34,7 @@ class Paths(NamedTuple):
 
 def sample_paths(
     model: Model,
-    times: Any,
+    times: Times,
     *,
     replicas: int,
     seed: int | Array,
@@ -79,12 +79,12 @@ def checked_seed_words(seed: Any) -> Array:
 
 
 @jax.custom_jvp
-def _not_differentiable(values: Any) -> Any:
+def _not_differentiable(values: PyTree) -> PyTree:
     return values
 
 
 @_not_differentiable.defjvp
-def _refuse_gradient(primals: Any, tangents: Any) -> Any:
+def _refuse_gradient(primals: PyTree, tangents: PyTree) -> NoReturn:
     raise JaxtaufeError(
         "Counts are integers, so a gradient through `sample_paths` would be zero whatever the "
         "truth. Use `expectation` or `sensitivity`."

@@ -1,7 +1,7 @@
 """Pack the replicas that still have work into as few vectors as will hold them."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,10 +25,10 @@ def for_each_group(waiting: Array, width: int, work: Callable[[Array, T], T], ca
     return lax.fori_loop(jnp.int32(0), groups, one_group, carried)
 
 
-def take(whole: Any, members: Array) -> Any:
+def take(whole: T, members: Array) -> T:
     """The `members` of each leaf. Empty places repeat the last replica."""
     return jax.tree.map(lambda leaf: leaf.at[members].get(mode="clip"), whole)
 
 
-def put_back(whole: Any, members: Array, part: Any) -> Any:
+def put_back(whole: T, members: Array, part: T) -> T:
     return jax.tree.map(lambda leaf, new: leaf.at[members].set(new, mode="drop"), whole, part)

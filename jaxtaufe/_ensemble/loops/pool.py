@@ -6,7 +6,7 @@ them. A replica that reaches an output time records it and goes on, without wait
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +43,9 @@ class Ticks(NamedTuple):
     status: Array
 
 
+_Progress = tuple[State, Ticks, Tallies]
+
+
 class EventClock(NamedTuple):
     ticks: Ticks
     goal: Time
@@ -75,7 +78,7 @@ class Pool(Runner):
 
         def step_one(
             identity: Identity, epoch: Array, goal: Time, state: State, ticks: Ticks
-        ) -> Any:
+        ) -> _Progress:
             checks = Checks()
             wait, after, tallies = self._step(model, identity, epoch, state, ticks, checks)
             remaining = (goal[0] - ticks.now[0]) + (goal[1] - ticks.now[1])
@@ -88,7 +91,9 @@ class Pool(Runner):
         identity, state, clock = jax.tree.map(lambda x: x[:width], chunk[:3])
         staged = stage(jax.vmap(step_one), identity, clock.epoch, clock.goal, state, clock.ticks)
 
-        def one_group(members: Array, carried: tuple[Chunk, Tallies, Array]) -> Any:
+        def one_group(
+            members: Array, carried: tuple[Chunk, Tallies, Array]
+        ) -> tuple[Chunk, Tallies, Array]:
             chunk, sums, longest = carried
             chunk, tallies, steps = self._burst(model, staged, chunk, members, block)
             sums = {name: sums[name].at[members].add(tallies[name], mode="drop") for name in sums}
@@ -156,16 +161,16 @@ class Pool(Runner):
         ticks = clock.ticks._replace(status=jnp.full_like(row, _RUNNING))
         step = staged.fix(identity, clock.epoch, goal)
 
-        def goes_on(carried: tuple[tuple[State, Ticks, Tallies], Array]) -> Array:
+        def goes_on(carried: tuple[_Progress, Array]) -> Array:
             (_, ticks, _), steps = carried
             running = jnp.sum(is_member & (ticks.status == _RUNNING))
             return (4 * running > 3 * is_member.sum()) & (steps < _LONGEST_BURST)
 
-        def one_event(_: Array, moving: tuple[State, Ticks, Tallies]) -> Any:
+        def one_event(_: Array, moving: _Progress) -> _Progress:
             state, ticks, tallies = step(*moving[:2])
             return state, ticks, jax.tree.map(jnp.add, moving[2], tallies)
 
-        def stride(carried: tuple[Any, Array]) -> tuple[Any, Array]:
+        def stride(carried: tuple[_Progress, Array]) -> tuple[_Progress, Array]:
             return lax.fori_loop(0, _STRIDE, one_event, carried[0]), carried[1] + _STRIDE
 
         moving = state, ticks, jax.tree.map(jnp.zeros_like, staged.result_shapes[2])

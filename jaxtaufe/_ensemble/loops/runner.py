@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from ..._stepping.outputs import read_outputs
 from ..._stepping.with_events import with_events
 from ..schedule import Block
 
+T = TypeVar("T")
 Records = tuple[Array, ...]
 Tallies = dict[str, Array]
 
@@ -131,6 +132,6 @@ def by_replica(records: Sequence[Array]) -> Array:
     return jnp.stack(records, axis=-1).swapaxes(0, 1)
 
 
-def where(condition: Array, chosen: Any, otherwise: Any) -> Any:
+def where(condition: Array, chosen: T, otherwise: T) -> T:
     """Choose between two pytrees of one replica."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
