@@ -1,23 +1,15 @@
-"""Run the examples of the README and the docs, each page in order and in an empty folder.
-
-Python blocks share a namespace, and the `jaxtaufe` commands in sh blocks run too. A comment on the
-line before a block changes that: `<!-- not run -->` skips it, and `<!-- file: NAME -->` also saves
-it under that name.
-"""
+"""The examples of the README and the docs run, and their links and pictures are there."""
 
 import re
-import shlex
-import textwrap
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import pytest
+from draw_docs import BLOCK, pictures, run_examples
 
-from jaxtaufe._cli import main, startup
+from jaxtaufe._cli import startup
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^(?: *<!-- ([^\n]*?) -->\n+)? *```(\w*)\n(.*?)^ *```$", re.S | re.M)
 DEEPER_PAGES = sorted((ROOT / "docs").glob("*/**/*.md"))
 
 
@@ -25,46 +17,58 @@ def page_id(page):
     return page.relative_to(ROOT).as_posix().removeprefix("docs/")
 
 
-def commands(block):
-    for line in block.replace("\\\n", " ").splitlines():
-        for part in line.split("&&"):
-            if re.match(r"\s*(\S*/)?jaxtaufe ", part):
-                yield shlex.split(part, comments=True)[1:]
+def prose(page):
+    return BLOCK.sub("", page.read_text(encoding="utf-8"))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=page_id)
+@pytest.mark.parametrize("page", PAGES + DEEPER_PAGES, ids=page_id)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # The command's cache folder is a global setting, which tests leave alone.
     monkeypatch.setattr(startup, "_use_cache", lambda: None)
-    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
-    for match in BLOCK.finditer(text):
-        note, language, block = match[1] or "", match[2], textwrap.dedent(match[3])
-        if note.startswith("file: "):
-            Path(note.removeprefix("file: ")).write_text(block, encoding="utf-8")
-        if note == "not run":
-            continue
-        if language == "python":
-            # The padding makes a traceback point at the line in the page.
-            padding = "\n" * text.count("\n", 0, match.start(3))
-            exec(compile(padding + block, str(page), "exec"), namespace)
-        for arguments in commands(block) if language == "sh" else ():
-            with pytest.raises(SystemExit) as stop:
-                main(arguments)
-            assert stop.value.code == 0, arguments
-    plt.close("all")
+    run_examples(page)
+    assert pictures(page) <= {file.name for file in tmp_path.iterdir()}
+
+
+@pytest.mark.parametrize(
+    "block", ["```python\nassert False\n```", "```sh\njaxtaufe models no-such-model\n```"]
+)
+def test_a_broken_example_fails(block, tmp_path, monkeypatch):
+    monkeypatch.setattr(startup, "_use_cache", lambda: None)
+    page = tmp_path / "page.md"
+    page.write_text(block)
+    with pytest.raises((AssertionError, RuntimeError)):
+        run_examples(page)
 
 
 @pytest.mark.parametrize("page", PAGES + DEEPER_PAGES, ids=page_id)
 def test_links_lead_somewhere(page):
-    prose = BLOCK.sub("", page.read_text(encoding="utf-8"))
-    for path, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", prose):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", prose(page)):
         target = page.parent / path if path else page
         assert target.exists(), path
         if anchor:
-            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
+            headings = re.findall(r"^#+ (.*)", prose(target), re.M)
             anchors = [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
             assert anchor in anchors, f"{path}#{anchor}"
+
+
+@pytest.mark.parametrize("page", PAGES + DEEPER_PAGES, ids=page_id)
+def test_the_paths_that_a_page_names_exist(page):
+    text = page.read_text(encoding="utf-8")
+    paths = re.findall(r"(?<![\w/])(?:tests|scripts|jaxtaufe)/[\w/]+(?:\.py)?", text)
+    # A recipe for extending the package may name a file that the reader is to write.
+    to_write = page.name == "architecture.md"
+    paths = [Path(path).parent if to_write and path.endswith(".py") else path for path in paths]
+    assert [path for path in paths if not (ROOT / path).exists()] == []
+
+
+def test_every_picture_is_shown():
+    shown = {
+        name
+        for page in PAGES + DEEPER_PAGES
+        for name in re.findall(r"images/([\w.-]+)", prose(page))
+    }
+    assert {file.name for file in (ROOT / "docs/images").iterdir()} == shown
 
 
 def test_the_readme_lists_every_page_and_notebook():
