@@ -25,13 +25,12 @@ class RememberedPlan:
         self._path = folder / (digest([inputs, versions(), _source_stamps()]) + PLAN_SUFFIX)
         self.plan: Plan | None = None
         with suppress(OSError, ValueError, LookupError, TypeError, JaxtaufeError):
-            record = json.loads(self._path.read_text())
-            self.plan = plan_from(record)._replace(warnings=tuple(record["warnings"]))
+            self.plan = plan_from(json.loads(self._path.read_text()))
 
     def keep(self, plan: Plan) -> None:
         if self.plan is None:
             with suppress(JaxtaufeError), atomic_write(self._path) as draft:
-                draft.write_text(json.dumps(plan_record(plan) | {"warnings": plan.warnings}))
+                draft.write_text(json.dumps(plan_record(plan)))
 
 
 def _source_stamps() -> list[int]:

@@ -57,7 +57,7 @@ class Method(ABC):
         """For the choice, and the notice before a long run. This is that of one Poisson leap."""
         size = len(network.channels)
         # Compiling grows quickly with a network, until it is large enough to be vectorized.
-        setup = 5 + min(size, 20) ** 2 / 25 + size / 25
+        setup = 5 + min(size, 20) ** 2 / 25 + size / 14
         return Cost(1e-9 * (2 + 8 * size) + cost_of_functions(network), setup)
 
 

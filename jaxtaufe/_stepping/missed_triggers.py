@@ -16,7 +16,7 @@ from .events import EventState, triggers
 _OFTEN_TRIGGERED = 0.04
 # An overshoot is mostly one reaction, so this share of them moves no mean by the accuracy.
 _OFTEN_OVERSHOT = 0.04
-_REMEDY = "Use a smaller dt, or method 'auto', which simulates such a model exactly."
+_REMEDY = "Use a smaller dt, or an exact method such as 'gillespie'."
 
 
 def tally_triggers(

@@ -68,7 +68,11 @@ class Checkpoint:
             accuracy = recipe.get("choice", recipe["options"]).get("accuracy")
             return plan_from(recipe) if was_chosen and accuracy == asked.accuracy else method
         is_open = isinstance(asked, FixedStepMethod) and recipe["dt"]
-        return Plan(asked, recipe["dt"]) if is_open else method  # type: ignore[arg-type]
+        return (
+            Plan(asked, recipe["dt"], None, tuple(recipe.get("plan_warnings", ())))
+            if is_open
+            else method
+        )  # type: ignore[arg-type]
 
     @contextmanager
     def guarding(

@@ -21,7 +21,7 @@ from .fingerprint import fingerprint, fingerprint_differences
 Recipe = dict[str, Any]
 
 # Entries that are compared by their own rules, or that do not define the run.
-_SPECIAL = {"model", "versions", "choice"}
+_SPECIAL = {"model", "versions", "choice", "plan_warnings"}
 _LONGEST_VALUE = 40
 
 
@@ -48,6 +48,7 @@ def make_recipe(job: Job, **settings: object) -> Recipe:
 def plan_record(plan: Plan) -> Recipe:
     """The entries for a method and a step. Only a run that chose its method has a "choice"."""
     record = {"method": plan.method.name, "options": options_of(plan.method), "dt": plan.dt}
+    record |= {"plan_warnings": plan.warnings} if plan.warnings else {}
     return record | ({"choice": plan.choice._asdict()} if plan.choice else {})
 
 
@@ -58,7 +59,8 @@ def plan_from(record: Recipe) -> Plan:
             f"by jaxtaufe {record['versions']['jaxtaufe']}."
         )
     choice = Choice(**record["choice"]) if "choice" in record else None
-    return Plan(with_options(record["method"], record["options"]), record["dt"], choice)
+    method = with_options(record["method"], record["options"])
+    return Plan(method, record["dt"], choice, tuple(record.get("plan_warnings", ())))
 
 
 def model_record(model: Model) -> dict[str, Any]:

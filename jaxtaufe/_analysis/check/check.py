@@ -80,7 +80,7 @@ def check(
         found = {"auto": Finding(None, choice.reason)} | found
 
     setting, reason = _recommend(examiner, found, method, dt, best_dt)
-    words = ", ".join(f"{key}={value!r}" for key, value in setting.items())
+    words = ", ".join(f"{key}={value!r}" for key, value in setting.items()) or "nothing"
     title = f"{label(method, dt)}, on {model.name} to t={times[-1]:.3g}"
     title += f", at an accuracy of {100 * accuracy:g}%"
     advice, shown_dt = f"{words}: {reason}", dt or (best_dt if choice else None)
@@ -110,7 +110,8 @@ def _recommend(
     best_dt: float,
 ) -> tuple[dict[str, Any], str]:
     """A setting that passed every test, or else the reference."""
-    exact = {"method": "auto" if examiner.obstacle else examiner.exact_method.name}
+    # With no reference to fall back on, nothing is recommended unless it passes.
+    exact = {} if examiner.obstacle else {"method": examiner.exact_method.name}
     if examiner.scales.lag_error > LAG_ALLOWANCE * examiner.accuracy and not (
         _passes(found) and method.follows_environment
     ):

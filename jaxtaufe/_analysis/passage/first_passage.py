@@ -4,13 +4,11 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from ..._arguments import DevicesLike, Sweep, positive_number
-from ..._ensemble.choice.plan import DRAFT, Plan, make_plan, requested_method
-from ..._ensemble.choice.prospects import prospects_of
+from ..._ensemble.choice.plan import DRAFT, Plan, requested_method
 from ..._ensemble.host.collector import Store
 from ..._ensemble.host.driver import collect
 from ..._ensemble.host.layout import Layout, lay_out
@@ -20,15 +18,13 @@ from ..._ensemble.loops.passage import passage_runner
 from ..._ensemble.memory import check_fits
 from ..._ensemble.schedule import MOST_STEPS
 from ..._errors import warn
-from ..._jaxpr.precision import count_dtype, precision
+from ..._jaxpr.precision import precision
 from ..._jaxpr.user_functions import Scope
-from ..._methods.auto import Auto
 from ..._methods.registry import DEFAULT_METHOD, MethodLike
-from ..._model.model import Model, in_working_precision, network_of
-from ..._stepping.following import is_followable
-from ..._stepping.method import FixedStepMethod, Method
+from ..._model.model import Model, network_of
 from ..._storage.checkpoint import DEFAULT_SECONDS, Checkpoint
 from ..._storage.paths import PathLike
+from .planning import plan_passage, with_shorter_step
 from .result import FirstPassage
 
 # A time is rounded up to the end of a step. A chosen step makes that an error of about 0.5%.
@@ -105,7 +101,7 @@ def first_passage(
         assigned = [name for event in network_of(model).events for name in event.assignments]
         varying = [*draft.sweep, *assigned]
         traced = trace_condition(condition, model.species, model.parameters, varying)
-        plan = _plan(draft, asked, dt, traced)
+        plan = plan_passage(draft, asked, dt, traced)
     # One step stands in for the real ones until their length is settled.
     job = job_for(plan._replace(dt=plan.dt and t_max), t_max)
     layout = _lay_out(job, chunk_size, devices)
@@ -124,7 +120,7 @@ def first_passage(
 
     if plan.dt is not None and dt is None and not isinstance(asked, Plan):
         with precision(draft.dtype):
-            plan = _with_shorter_step(draft, asked, traced, plan, _resolving(plan.dt, trial_times))
+            plan = with_shorter_step(draft, asked, traced, plan, _resolving(plan.dt, trial_times))
     job = job_for(plan, min(t_max, (plan.dt or t_max) * _MOST_STEPS), is_quiet=False)
     layout = _lay_out(job, chunk_size, devices)
     programs = {"condition": traced.digest}
@@ -135,51 +131,6 @@ def first_passage(
         warn(concern)
     end = float(job.schedule.times[-1]) if np.isinf(times).any() else t_max
     return FirstPassage(times, counts, end, tallies, (*job.early_warnings, *concerns), job)
-
-
-def _plan(
-    draft: Job,
-    method: Method | Auto | Plan,
-    dt: float | None,
-    condition: Condition,
-    *,
-    leaps: bool = True,
-) -> Plan:
-    """ "auto" judges the run up to where the rate equations arrive, since it may explode later."""
-    times = draft.schedule.times
-    if isinstance(method, Auto):
-        seen = prospects_of(
-            in_working_precision(draft.model), draft.sweep, times
-        ).forecast.survey.seen
-        counts = [each.ravel().astype(count_dtype()) for each in seen.counts]
-        have_arrived = np.asarray(jax.vmap(condition)(counts)).reshape(seen.t.shape)
-        late = seen.t.max(axis=1)[have_arrived.all(axis=1) & (seen.t.max(axis=1) > 0)]
-        times = late[:1] if late.size else times
-    # A leap would pass over a single count. Only averaging can take a `CustomEnvironment`.
-    is_exact = (condition.tests_equality or not leaps) and is_followable(network_of(draft.model))
-
-    def suits(method: Method) -> bool:
-        return not (is_exact and isinstance(method, FixedStepMethod))
-
-    return make_plan(draft.model, method, dt, times, draft.sweep, suits)
-
-
-def _with_shorter_step(
-    draft: Job, method: Method | Auto, condition: Condition, plan: Plan, step: float
-) -> Plan:
-    """`plan` at this `step`, unless "auto" now finds it cheaper to go from event to event."""
-    assert plan.dt is not None
-    shorter = plan._replace(dt=step)
-    if plan.choice is None or step == plan.dt:
-        return shorter
-    network, exact = network_of(draft.model), _plan(draft, method, None, condition, leaps=False)
-    assert exact.choice is not None
-    leaping = plan.choice.expected * plan.dt / step * plan.method.cost(network).unit
-    if exact.dt is not None or leaping < exact.choice.expected * exact.method.cost(network).unit:
-        reason = f"{plan.choice.reason}; its step is shortened to time the arrivals"
-        return shorter._replace(choice=plan.choice._replace(reason=reason))
-    reason = "replicas arrive so soon that leaps would cost more"
-    return exact._replace(choice=exact.choice._replace(reason=reason, step=step))
 
 
 def _lay_out(job: Job, chunk_size: int | None, devices: DevicesLike) -> Layout:

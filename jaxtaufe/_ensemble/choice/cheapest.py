@@ -22,6 +22,8 @@ _MARGIN = 1.5
 # The forecast sees neither noise nor errors that add up, so its step is shortened for users.
 _ROUGH_STEP_SHARE = 0.5
 _ROOM_FOR_EVENTS = 10
+# These report the start as it is given, with no grid and no warning about a step.
+_AT_REST = ("gillespie", "lewis", "taufe2")
 
 
 class Choice(NamedTuple):
@@ -37,7 +39,13 @@ def cheapest(
     prospects: Prospects, accuracy: float, suits: Callable[[Method], bool]
 ) -> tuple[Method, float | None, Choice, tuple[str, ...]]:
     """The method, its step, the record of the choice, and any warning."""
-    candidates = [each for each in METHODS.values() if suits(each) and _accepts(each, prospects)]
+    able = [each for each in METHODS.values() if _accepts(each, prospects)]
+    candidates = [each for each in able if suits(each)]
+    if not prospects.times[-1]:
+        candidates.sort(key=lambda each: (not each.follows_environment, each.name not in _AT_REST))
+        for method in candidates[:1]:
+            dt = 1.0 if isinstance(method, FixedStepMethod) else None
+            return method, dt, Choice("the run has no length", accuracy, 1.0, 0), ()
     outlook = prospects.outlook(accuracy, is_rough=True)
     offers, is_rough = _ranked(candidates, outlook), True
     if isinstance(offers[0].method, FixedStepMethod):
@@ -46,15 +54,15 @@ def cheapest(
         offers, is_rough = _ranked(candidates, outlook), False
     best, method = offers[0], offers[0].method
     if best.is_hopeless:
-        raise JaxtaufeError(
-            f"No method that can run this model here is accurate: {best.doubt}. To run "
-            f"{method.name!r} all the same, give a dt."
-        )
+        remedy = f"To run {method.name!r} all the same, give a dt."
+        if any(each.follows_environment for each in able):
+            remedy = "Use estimator='coupled', which covers the methods that follow it."
+        raise JaxtaufeError(f"No method that can make this run is accurate: {best.doubt}. {remedy}")
     if isinstance(method, EventMethod) and math.isfinite(best.expected):
         most = max(method.max_events, _ROOM_FOR_EVENTS * best.expected)
         method = dataclasses.replace(method, max_events=most)  # type: ignore[type-var]
     step = outlook.step_for(2, accuracy) * (_ROUGH_STEP_SHARE if is_rough else 1)
-    choice = Choice(_reason(offers), accuracy, round_down(best.dt or step), best.expected)
+    choice = Choice(_reason(offers), accuracy, best.dt or round_down(step), best.expected)
     warning = f"The result may be biased, and no other method can make this run: {best.doubt}."
     # Where the trial failed, the run will give its own error, or else is sound.
     dt = best.dt if isinstance(method, FixedStepMethod) else None
@@ -77,18 +85,12 @@ def _ranked(candidates: Sequence[Method], outlook: Outlook) -> list[Offer]:
             "or 'gillespie', and its error will say why."
         )
 
-    def rank(offer: Offer) -> tuple[bool, int, bool, float]:
-        work = _work(offer, outlook.network)
-        return offer.is_hopeless, _excess(offer), bool(offer.doubt), work
+    def rank(offer: Offer) -> tuple[bool, bool, bool, float]:
+        # A slow right answer comes before a fast doubtful one.
+        is_too_long = isinstance(offer.method, FixedStepMethod) and offer.expected > MOST_STEPS
+        return offer.is_hopeless, is_too_long, bool(offer.doubt), _work(offer, outlook.network)
 
     return sorted(offers, key=rank)
-
-
-def _excess(offer: Offer) -> int:
-    """0 within the method's limit, 1 beyond a limit that can be raised, and else 2."""
-    if isinstance(offer.method, EventMethod):
-        return int(offer.expected > offer.method.max_events)
-    return 2 * (offer.expected > MOST_STEPS)
 
 
 def _work(offer: Offer, network: Network) -> float:
@@ -100,6 +102,8 @@ def _work(offer: Offer, network: Network) -> float:
 def _reason(offers: Sequence[Offer]) -> str:
     best, *others = offers
     own = f"{best.method.name} takes about {amount(best.method, best.expected)}"
+    if not math.isfinite(best.expected):
+        own = f"{best.method.name} takes an unknown number of events"
     # A user compares a leap with an exact method, and not with another leap.
     is_leap = isinstance(best.method, FixedStepMethod)
     rivals = [each for each in others if isinstance(each.method, FixedStepMethod) != is_leap]

@@ -4,7 +4,7 @@ It compiles nothing but the rates, and takes long steps through a stiff network.
 less than a pilot, and sees the whole run where a pilot may only see its start.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,14 +14,14 @@ from jax import Array
 from ..._jaxpr.checks import Checks
 from ..._jaxpr.precision import count_dtype, largest_count, real, real_dtype
 from ..._lifting.rate_equations import implicit_steps
-from ..._model.model import Model, initial_counts, network_of, parameter_values, with_values
+from ..._model.model import Model, initial_counts, network_of, parameter_values
 from ..._random.draws import Draws
 from ..._stepping.context import Context
 from ..._stepping.events import EventState, first_event_state, next_alarm, settle
 from .mean_field import MeanRates, quick_jit, rates_at, stoichiometry
-from .pilot import REPLICAS, Snapshot, Survey, representatives
+from .pilot import REPLICAS, Snapshot, Survey
 
-_MOST_STEPS, _FEWEST_STEPS, _MOST_MEMBERS = 400, 48, 5
+_MOST_STEPS, _FEWEST_STEPS = 400, 48
 _MOLECULES_TOLERANCE = 0.02
 # A species with a smaller mean than this in all the run is taken never to appear.
 _SELDOM_MADE = 0.05
@@ -45,10 +45,9 @@ class _Point(NamedTuple):
     parameters: tuple[np.ndarray, ...]
 
 
-def forecast(model: Model, sweep: Mapping[str, np.ndarray], t_end: float) -> Forecast:
-    """`model` is in the working precision. A sweep is judged by a few of its members."""
-    rows = list(dict.fromkeys(representatives(sweep, _MOST_MEMBERS).tolist()))
-    members = [with_values(model, {name: x[row] for name, x in sweep.items()}) for row in rows]
+def forecast(members: Sequence[Model], t_end: float) -> Forecast:
+    """For the `members` of a sweep, or one model, in the working precision."""
+    model = members[0]
     paths = [list(_solution(member, t_end)) for member in members]
     totals, paces, turnovers, failures = zip(*(_judge(model, x, t_end) for x in paths), strict=True)
     survey = Survey(_snapshots(paths), max(turnovers), any(failures))
@@ -57,19 +56,27 @@ def forecast(model: Model, sweep: Mapping[str, np.ndarray], t_end: float) -> For
 
 
 def _solution(model: Model, t_end: float) -> Iterator[_Point]:
-    """The points of the solution, through timed events, until the end or `_MOST_STEPS`."""
+    """The points of the solution, through events, until the end or `_MOST_STEPS`."""
     parameters = tuple(np.asarray(value, real_dtype()) for value in parameter_values(model))
     point, steps = _Point(0.0, np.array(initial_counts(model), np.float64), parameters), 0
-    event_state, late, stop = None, 0.0, t_end
+    events, event_state, late, stop = network_of(model).events, None, 0.0, t_end
+    is_watched = any(event.watches_counts for event in events)
     while True:
-        if network_of(model).events:
+        if events:
             point, event_state, stop, late = _after_events(model, point, event_state, late)
         yield point
+        has_fired = False
         for point in _stretch(model, point, min(stop, t_end), t_end):  # noqa: B020
             yield point
             if (steps := steps + 1) >= _MOST_STEPS or point.counts.max() > largest_count():
                 return
-        if point.t < stop or stop >= t_end or (steps := steps + 1) >= _MOST_STEPS:
+            if is_watched and point.t < min(stop, t_end):
+                after, event_state, *_ = _after_events(model, point, event_state, point.t)
+                if has_fired := not jax.tree.all(jax.tree.map(np.array_equal, after, point)):
+                    point, late = after, point.t
+                    break
+        is_over = point.t < stop or stop >= t_end
+        if (is_over and not has_fired) or (steps := steps + 1) >= _MOST_STEPS:
             return
 
 

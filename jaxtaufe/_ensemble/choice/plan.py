@@ -69,8 +69,8 @@ def make_plan(
             "A method or a step cannot be chosen while JAX traces the model. Give dt, or the "
             "`method` and `dt` of a run that `simulate` made with typical parameters."
         )
-    # A run of no length takes no step, so any length serves to choose by.
-    times = times if times[-1] else np.ones(1)
+    if not times[-1] and not isinstance(method, Auto):
+        return Plan(method, 1.0)
     with jax.core.eval_context():  # The pilot runs now, even if the seed is being traced.
         prospects = prospects_of(in_working_precision(model), sweep or {}, times)
         if isinstance(method, Auto):

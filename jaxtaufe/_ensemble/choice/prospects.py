@@ -1,6 +1,7 @@
 """What is known of a run before it starts. Each part is worked out once, when it is needed."""
 
 import functools
+import math
 from collections.abc import Mapping
 
 import jax
@@ -8,12 +9,13 @@ import numpy as np
 
 from ..._jaxpr.digest import digest
 from ..._jaxpr.precision import real_dtype
-from ..._model.model import Model, network_of
+from ..._model.model import Model, in_working_precision, network_of, with_values
 from ..._model.network import Network
 from ..._stepping.offers import Outlook
 from .automatic_step import Step, automatic_step
 from .forecast import Forecast, forecast
-from .pilot import Survey, survey
+from .pilot import REPLICAS, Survey, representatives, survey
+from .start_lag import start_lag_error
 from .time_scales import TimeScales, early_lag_error, time_scales
 
 FAILED = "a trial of leaps met a bad rate or overflowed"
@@ -37,8 +39,20 @@ class Prospects:
         return isinstance(other, Prospects) and self._key == other._key
 
     @functools.cached_property
+    def _members(self) -> list[Model]:
+        """Those that stand for a sweep: the extremes of each name, and the two ends."""
+        sweep = self._sweep
+        rows = dict.fromkeys(representatives(sweep, min(2 * len(sweep) + 2, REPLICAS)).tolist())
+        return [with_values(self.model, {name: sweep[name][row] for name in sweep}) for row in rows]
+
+    @functools.cached_property
+    def _start_lag_error(self) -> float:
+        first = float(self.times[self.times > 0][0])
+        return max(start_lag_error(in_working_precision(each), first) for each in self._members)
+
+    @functools.cached_property
     def forecast(self) -> Forecast:
-        return forecast(self.model, self._sweep, float(self.times[-1]))
+        return forecast(self._members, float(self.times[-1]))
 
     @functools.cached_property
     def survey(self) -> Survey:
@@ -86,9 +100,13 @@ class Prospects:
                 return f"a leap would miss the moment at which the counts trigger {event.title}"
         if scales.limit:
             return scales.limit
+        if self._start_lag_error > accuracy:
+            return "a leap would ignore the state in which an environment starts"
         if self.step(2, accuracy, is_rough=is_rough).warnings:
             return "a rate changes with time faster than an automatic step can see"
-        if (self.forecast.survey if is_rough else self.survey).has_failed:
+        # Where the counts explode, a leap is the quickest way to the run's own error.
+        has_failed = (self.forecast.survey if is_rough else self.survey).has_failed
+        if has_failed and math.isfinite(self.forecast.reactions):
             return FAILED
         return None
 

@@ -6,7 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ..._jaxpr.walk import all_equations
+from ..._model.graph import Graph, walk
 from ..._model.network import Network
+from ..._model.reaction import Channel
 from .mean_field import mean_rates, stoichiometry
 from .pilot import Snapshot, Survey
 
@@ -14,6 +17,8 @@ from .pilot import Snapshot, Survey
 _REACH, _LARGEST_MOVE = 2.5, 0.25
 # A rate that falls by this factor within the width of Poisson noise has been stopped.
 _STOPPED = 1e-4
+# Each probe takes every rate for every species, so a huge network gets few.
+_MOST_RATES = 6e6
 
 
 class TimeScales(NamedTuple):
@@ -67,6 +72,7 @@ def _probes(network: Network, seen: Snapshot) -> _Probes:
     counts = np.stack(seen.counts, axis=-1).astype(np.float64)
     rng = np.random.default_rng(0)
     probes = int(np.clip(2e5 / species**2, 32, 1024))
+    probes = int(np.clip(_MOST_RATES / species / len(network.channels), 2, probes))
     snapshot, replica = (rng.integers(size, size=probes) for size in seen.t.shape)
     snapshot[0] = 0
     centres = counts[snapshot, replica]
@@ -102,6 +108,26 @@ def _limit(network: Network, probes: _Probes) -> str | None:
             after, before = probes.rates[ahead, :, i, r], probes.rates[1 - ahead, :, i, r]
             # Running out of a reactant is a limit that every leap keeps.
             has_reactant = probes.counts[ahead, :, i] >= channel.reactants.get(name, 0)
+            if _tests_equality(channel, name):
+                return (
+                    f"a leap would pass over the one count of {name} that {channel.title} asks for"
+                )
             if (has_reactant & (before > 0) & ~(after > _STOPPED * before)).any():
                 return f"a leap would overshoot the count of {name} at which {channel.title} stops"
     return None
+
+
+def _tests_equality(channel: Channel, species: str) -> bool:
+    """Whether its rate asks for one value of a count, other than zero, which no leap passes."""
+    for case in channel.formula.cases.values():
+        if not any(
+            each.primitive.name in ("eq", "ne") for each in all_equations(case.program.jaxpr)
+        ):
+            continue
+        for node in walk([Graph().of_case(case)], lambda node: species in node.reads):
+            if node.op in ("eq", "ne"):
+                parts = walk(node.operands, lambda node: species in node.reads)
+                is_with_zero = any(x.op == "constant" and not x.detail.any() for x in node.operands)
+                if not is_with_zero or any(part.op in ("add", "sub") for part in parts):
+                    return True
+    return False

@@ -171,6 +171,51 @@ def test_a_rate_that_stops_at_a_ceiling(rate):
     assert (result.counts == 2000).all()
 
 
+def test_a_rate_that_stops_at_one_count():
+    births = jt.Reaction("-> X", rate=lambda s: jnp.where(s.X - 500 == 0, 0, 1000))
+    assert plan(jt.Model({"X": 0}, [births]), 10).method.name == "gillespie"
+
+
+@pytest.mark.parametrize("trigger", [lambda s: s.X >= 100, lambda s: s.X == 100], ids=[">=", "=="])
+def test_growth_that_only_a_trigger_bounds(trigger):
+    growth, halving = jt.Reaction("X -> 2 X", mass_action=1), jt.Event({"X": 50}, when=trigger)
+    chosen = plan(jt.Model({"X": 50}, [growth], events=[halving]), 30)
+    assert (chosen.method.name, chosen.warnings) == ("gillespie", ())
+
+
+@pytest.mark.parametrize(("rate", "is_followed"), [(0.1, True), (1e5, False)])
+def test_an_environment_that_remembers_its_start(rate, is_followed):
+    gene = jt.DiscreteEnvironment("gene", 2, {(0, 1): "on"}, start=0)
+    reactions = [
+        jt.Reaction("-> X", rate=lambda s: 1000 * s.gene),
+        jt.Reaction("X ->", mass_action=1),
+    ]
+    chosen = plan(jt.Model({"X": 0}, reactions, {"on": rate}, gene), 5)
+    assert chosen.method.follows_environment == is_followed
+
+
+def test_a_run_of_no_length():
+    for method in ("auto", "taufe2"):
+        result = run(GENE.with_initial(M=3), [0], method=method)
+        assert (result.counts == 3).all()
+        assert result.dt == 1
+
+
+@pytest.mark.parametrize(
+    ("condition", "is_narrow"),
+    [
+        (lambda n: n.X - 5000 == 0, True),
+        (lambda n: (n.X >= 5000) & (n.X <= 5002), True),
+        (lambda n: (n.X == 0) | (n.X >= 5000), False),
+    ],
+)
+def test_a_passage_to_a_narrow_band(condition, is_narrow):
+    births = jt.Model({"X": 10}, [jt.Reaction("-> X", rate=1e4)])
+    hit = jt.first_passage(births, condition, 5, 64, 0)
+    assert (hit.method == "gillespie") == is_narrow
+    assert_mean(hit.times, 0.499, 0 if is_narrow else hit.dt)
+
+
 def test_a_passage_to_one_count_and_one_before_an_explosion():
     growth = jt.Model({"X": 1000}, [jt.Reaction("X -> 2 X", mass_action=1)])
     hit = jt.first_passage(growth, lambda n: n.X == 5000, 1e6, 256, 0)
@@ -193,7 +238,7 @@ def test_the_only_method_that_can_run_warns():
 @given(st.floats(-2, 4), st.floats(-2, 4), st.floats(0, 4))
 def test_the_forecast_counts_the_events_of_a_gene(on, off, k):
     on, off, k = 10**on, 10**off, 10**k
-    found = forecast(in_working_precision(GENE.with_params(on=on, off=off, k=k)), {}, 20)
+    found = forecast([in_working_precision(GENE.with_params(on=on, off=off, k=k))], 20)
     assert found.reactions == pytest.approx(k * on / (on + off) * 39, rel=0.05, abs=1)
     assert found.switches == pytest.approx(20 * 2 * on * off / (on + off), rel=1e-3)
 
@@ -209,7 +254,7 @@ def test_the_forecast_sees_a_stimulus_and_a_gene_of_one_copy():
         {"k": 0},
         events=[jt.Event({"k": 4e4}, at=6)],
     )
-    found = forecast(in_working_precision(model), {}, 10)
+    found = forecast([in_working_precision(model)], 10)
     assert found.reactions == pytest.approx(4e4 + 150, rel=0.05)
 
 
