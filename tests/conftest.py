@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import tempfile
@@ -14,3 +15,14 @@ def pytest_configure(config):
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxtaufe-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    # Parallel workers fill the cores, and BLAS threads that wait for each other would only spin.
+    if config.getoption("numprocesses", None):
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def pytest_sessionfinish():
+    # A parallel worker interrupts itself 5 s after it is told to leave, and pytest's last garbage
+    # collections can take that long with all that JAX has traced. So collect before reporting the
+    # end, and leave them nothing to search.
+    gc.collect()
+    gc.freeze()

@@ -46,7 +46,7 @@ def test_the_moments_of_a_telegraph_give_its_shifted_mean():
         environment=jt.CustomEnvironment("f", mean=1, variance=1, intensity=1 / 20),
     )
     run = jt.simulate(model, np.arange(5, 40), 512, 0, jt.TauFE2(accuracy=0.05), 0.1)
-    assert_mean(run.counts[:, :, 0].mean(axis=1), 1025, bias=1)
+    assert_mean(run.counts[:, :, 0].mean(axis=1), 1025, bias=1025 / 40**2)  # The order 1/λ².
 
 
 def test_what_moments_cannot_tell_is_refused():

@@ -56,9 +56,11 @@ def test_the_switch_has_the_moments_of_the_built_in(folder):
 
 @pytest.mark.validation
 def test_the_switch_has_the_exact_stationary_law(folder):
-    run = jt.simulate(jt.load(folder / "switch.ant", "auto"), np.linspace(400, 800, 21), 4096, 0)
-    assert_stationary(run["M"], 32.614, 140.08, 0.005, 0.02)
-    assert_stationary(run["P"], 1630.71, 272445, 0.005, 0.02)
+    model = jt.load(folder / "switch.ant", "auto")
+    run = jt.simulate(model, np.linspace(400, 800, 21), 4096, 0, "taufe2")
+    # The errors that docs/taufe2.md states for the built-in switch.
+    assert_stationary(run["M"], 32.614, 140.08, 0.001, 0.004)
+    assert_stationary(run["P"], 1630.71, 272445, 0.001, 0.004)
 
 
 def test_a_rule_that_sums_lifted_species_becomes_an_output(tmp_path):
@@ -75,9 +77,9 @@ def test_a_fluctuating_birth_rate_has_the_exact_variance():
     reactions = [jt.Reaction("-> X", rate="k"), jt.Reaction("X ->", mass_action=1)]
     plain = jt.Model({"X": 300}, reactions, {"k": 1}, outputs={"rate": "k"})
     model = jt.load(plain, fluctuate=NOISE).with_params(k=1000, k_v=200, k_lam=80)
-    run = jt.simulate(model, [10], 20_000, 0)
-    assert_mean(run["X"][:, 0], 1000, 1)
-    assert_variance(run["X"][:, 0], 1000 + 200**2 / (80 + 1), 30)
+    run = jt.simulate(model, [10], 20_000, 0, "taufe2")
+    assert_mean(run["X"][:, 0], 1000 - 700 * np.exp(-10))
+    assert_variance(run["X"][:, 0], variance := 1000 + 200**2 / (80 + 1), 0.02 * variance)
     assert_variance(run.outputs["rate"][:, 0], 200**2)
 
 

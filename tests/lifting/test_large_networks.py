@@ -14,8 +14,8 @@ import jaxtaufe as jt
 from jaxtaufe._analysis.gradients import expectation
 from jaxtaufe._jaxpr.branching import rarely
 from jaxtaufe._jaxpr.checks import Checks
-from jaxtaufe._jaxpr.rolling import roll
 from jaxtaufe._jaxpr.rows import MANY, pack, unpack, weighted_sums
+from jaxtaufe._jaxpr.vectorize import vectorize
 from jaxtaufe._random import draws as drawing
 from jaxtaufe._random.draws import MANY_CHOICES, Draws, choice_bound
 from jaxtaufe._stepping.context import Context
@@ -35,7 +35,7 @@ OPERATIONS = [
 @pytest.mark.validation
 @settings(max_examples=3)
 @given(st.integers(0, 2**32 - 1))
-def test_a_rolled_program_gives_the_same_values(seed):
+def test_a_vectorized_program_gives_the_same_values(seed):
     def program(shared, values):
         random, pool = np.random.default_rng(seed), [shared, *values]
         for _ in range(2):
@@ -51,7 +51,7 @@ def test_a_rolled_program_gives_the_same_values(seed):
     plain = jax.make_jaxpr(jax.vmap(program, (None, 0)))(*inputs)
     before, after = (
         jax.jit(functools.partial(jax.core.eval_jaxpr, each.jaxpr, each.consts))
-        for each in (plain, roll(plain))
+        for each in (plain, vectorize(plain))
     )
     leaves = jax.tree.leaves(inputs)
     np.testing.assert_allclose(after(*leaves), before(*leaves), rtol=1e-4, atol=1e-5)
@@ -118,6 +118,7 @@ def test_rationing_never_overdraws_and_leaves_sound_leaps_alone(seed):
     assert ((fired >= 0) & (fired <= drawn)).all()
     # Three is the most that a reaction can need left over.
     is_sound = unchecked.min(axis=0) >= 3
+    assert is_sound.any()
     np.testing.assert_array_equal(fired[:, is_sound], drawn[:, is_sound])
 
 
@@ -185,14 +186,14 @@ def test_the_traced_step_does_not_grow_with_the_network():
 
         lanes = np.zeros(16, np.int32)
         traced = jax.make_jaxpr(jax.vmap(step))((lanes,) * len(model.species), lanes.view("u4"))
-        return len(roll(traced).eqns) - 3 * len(model.species)
+        return len(vectorize(traced).eqns) - 3 * len(model.species)
 
     assert operations(genes(MANY)) < 1.2 * operations(genes(MANY // 2))
 
 
 @pytest.mark.validation
 @pytest.mark.parametrize(("method", "bias"), [("taufe2", 0.02), ("gillespie", 0)])
-def test_a_hundred_reactions_by_default_and_exactly(method, bias):
+def test_a_hundred_reactions_by_leaps_and_exactly(method, bias):
     assert_exact_answers(jt.simulate(genes(25), [10], 512, 0, method), 25, bias)
 
 
@@ -204,7 +205,8 @@ def test_events_sweeps_and_chunks_in_a_large_network():
         for options in ({"dtype": "float64"}, {"dtype": "float64", "chunk_size": 64})
     )
     np.testing.assert_array_equal(run.counts, again.counts)
-    assert_mean(run["M0"][:, 0], 1000 / np.e, 1)
+    # Over one lifetime, a second-order step is off by under dt²/5.
+    assert_mean(run["M0"][:, 0], exact := 1000 / np.e, 0.1**2 / 5 * exact)
     assert run["M1"][::2].max() == 0 < run["M1"][1::2].min()
 
 

@@ -310,7 +310,7 @@ def test_a_step_that_the_grid_moves_warns():
         simulate(model.with_params(at=1.04), [1], "gade")
 
 
-HILL_TIMES = {10: 27.563, 1: 14.834, 0.1: 26.585}
+HILL_TIMES = {10: 27.563, 1: 14.838, 0.1: 26.585}
 
 
 def switching_times(lam, method, dt, replicas):

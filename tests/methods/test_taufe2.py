@@ -9,6 +9,8 @@ from sampling import assert_covariance, assert_mean, assert_stationary, per_repl
 import jaxtaufe as jt
 from jaxtaufe._methods.taufe2 import extrapolated_factor
 
+# The errors that docs/taufe2.md states for the automatic step.
+MEAN_BIAS, VARIANCE_BIAS = 0.001, 0.004
 # Each model compiles once, at this size.
 CHUNK = 1024
 BIRTH_DEATH = jt.Model(
@@ -19,6 +21,10 @@ BIRTH_DEATH = jt.Model(
         "gate", 2, {(0, 1): lambda s: s.lam * (s.X / 200) ** s.feedback, (1, 0): "lam"}
     ),
 )
+CIRCUIT_MOMENTS = {
+    1000: [(191.312, 433.00), (952.315, 10436.4)],
+    10000: [(190.756, 212.63), (949.090, 1902.1)],
+}
 GENE = jt.Model(
     {"M": 1, "P": 0},
     [
@@ -36,34 +42,37 @@ def paths(model, times, replicas, dt, method="taufe2", chunk_size=CHUNK):
 
 
 @pytest.mark.parametrize(
-    ("lam", "exact"),
+    ("lam", "dt", "variance_bias"),
     [
-        (1000, [(191.312, 433.00), (952.315, 10436.4)]),
-        (10000, [(190.756, 212.63), (949.090, 1902.1)]),
+        (1000, 0.05, 0.04),
+        (1000, 0.02, 0.015),
+        (1000, None, 0.015),
+        (10000, 0.05, 0.04),
+        (10000, 0.02, VARIANCE_BIAS),
+        (10000, None, VARIANCE_BIAS),
     ],
 )
-@pytest.mark.parametrize(("dt", "variance_bias"), [(0.05, 0.05), (0.02, 0.015), (None, 0.02)])
-def test_the_circuit(lam, exact, dt, variance_bias):
+def test_the_circuit(lam, dt, variance_bias):
     model = jt.load("titration-circuit").with_params(lam=lam)
     counts = paths(model, np.arange(5, 55, 0.5), 2048, dt, chunk_size=256)  # As `check` compiles.
-    for species, (mean, variance) in enumerate(exact):
-        assert_stationary(counts[..., species], mean, variance, 0.003, variance_bias)
+    for species, (mean, variance) in enumerate(CIRCUIT_MOMENTS[lam]):
+        assert_stationary(counts[..., species], mean, variance, MEAN_BIAS, variance_bias)
 
 
 @pytest.mark.validation
 @pytest.mark.parametrize(
-    ("lam", "dt", "bias", "exact"),
+    ("lam", "dt", "biases", "exact"),
     [
-        (1250, 0.04, 0.015, [(31.070, 169.05), (1553.51, 328171)]),
-        (5000, 0.04, 0.015, [(32.614, 140.08), (1630.71, 272445)]),
-        (5000, None, 0.02, [(32.614, 140.08), (1630.71, 272445)]),
+        (1250, 0.04, (0.015, 0.015), [(31.070, 169.05), (1553.51, 328171)]),
+        (5000, 0.04, (0.015, 0.015), [(32.614, 140.08), (1630.71, 272445)]),
+        (5000, None, (MEAN_BIAS, VARIANCE_BIAS), [(32.614, 140.08), (1630.71, 272445)]),
     ],
 )
-def test_the_switch(lam, dt, bias, exact):
+def test_the_switch(lam, dt, biases, exact):
     model = jt.load("bimodal-switch").with_params(lam=lam)
     counts = paths(model, np.arange(400, 2400, 4), 4096, dt)
     for species, (mean, variance) in enumerate(exact):
-        assert_stationary(counts[..., species], mean, variance, bias, bias)
+        assert_stationary(counts[..., species], mean, variance, *biases)
 
 
 @pytest.mark.validation
@@ -73,18 +82,18 @@ def test_the_switch(lam, dt, bias, exact):
 def test_correlated_reactions_at_the_automatic_step(lam, variance, covariance):
     model = jt.load("three-state").with_params(lam=lam)
     counts = paths(model, np.arange(100, 2100, 20), 2048, None)
-    assert_stationary(counts[..., 0], 200 / 3, variance, 0.0, 0.02)
-    assert_covariance(counts[..., 0], counts[..., 1], covariance, -0.02 * covariance)
+    assert_stationary(counts[..., 0], 200 / 3, variance, 0.0, VARIANCE_BIAS)
+    assert_covariance(counts[..., 0], counts[..., 1], covariance, VARIANCE_BIAS * abs(covariance))
 
 
 @pytest.mark.filterwarnings("ignore:A Gaussian rate was negative")
 def test_the_drift_that_the_published_step_misses():
     times = np.arange(10, 210, 2)
     counts = paths(BIRTH_DEATH, times, 2048, 0.1)
-    assert abs(counts.mean() - 1025) < 3
     # What is left is of order 1/λ²: a 40th of the drift, and of the variance.
     assert_stationary(counts, 1025, 27900, 1 / 1600, 1 / 40)
-    assert abs(paths(BIRTH_DEATH, times, 2048, 0.5, "taufe").mean() - 1000) < 3
+    # The Gaussian death rate is 3.2 deviations above zero, so clipping moves it by under 1e-4.
+    assert_mean(per_replica(paths(BIRTH_DEATH, times, 2048, 0.5, "taufe")), 1000, 1e-4 * 1000)
 
 
 def test_the_drift_when_switching_depends_on_the_counts():

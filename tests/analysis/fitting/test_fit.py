@@ -6,7 +6,7 @@ import optax
 import pandas as pd
 import pytest
 from estimates import assert_estimate
-from sampling import assert_mean
+from sampling import STANDARD_ERRORS, assert_mean
 
 import jaxtaufe as jt
 from jaxtaufe._analysis.fitting.targets import Targets
@@ -14,12 +14,22 @@ from jaxtaufe._analysis.fitting.targets import Targets
 BIRTHS = jt.Model({"X": 0}, [jt.Reaction("-> X", rate="b")], {"b": 10, "idle": 1})
 MEANS = {"time": [1, 2, 3], "x mean": [4, 8, 12]}
 QUICK = {"seed": 0, "method": "adiabatic", "dt": 1, "steps": 40, "replicas": 256}
+# Fitted to `MEANS`, b has these variances for one cell at each time, and for one that is followed.
+SNAPSHOT, FOLLOWED = 4 / 6, 4 * 14 / 6**2
+# A fit averages its last 12 steps, and takes its errors from 8 ensembles.
+OWN_VARIANCE, FINAL_REPLICAS = FOLLOWED / (12 * 256), 8 * 256
+
+
+def assert_stderr(found, variance_from_data):
+    exact = np.sqrt(variance_from_data + OWN_VARIANCE)
+    assert found.stderr["b"] == pytest.approx(exact, STANDARD_ERRORS / np.sqrt(2 * FINAL_REPLICAS))
 
 
 def test_means_with_the_error_of_a_poisson_process():
     found = jt.fit(BIRTHS, MEANS, "b", samples=50, tracked=False, **QUICK)
-    assert found.values["b"] == found.model.parameters["b"] == pytest.approx(4, rel=0.02)
-    assert found.stderr["b"] == pytest.approx(np.sqrt(4 / (50 * 6)), rel=0.1)
+    assert found.values["b"] == found.model.parameters["b"]
+    assert_estimate(found.values["b"], np.sqrt(OWN_VARIANCE), 4)
+    assert_stderr(found, SNAPSHOT / 50)
     assert found.history["b"].iloc[0] == 10
     assert found.history["loss"].iloc[0] > 100 * abs(found.loss)
     figure = found.plot()
@@ -27,13 +37,13 @@ def test_means_with_the_error_of_a_poisson_process():
     plt.close(figure)
     # Cells that are followed repeat their early noise at later times.
     unknown = jt.fit(BIRTHS, MEANS, "b", samples=50, **QUICK)
-    assert unknown.stderr["b"] == pytest.approx(np.sqrt(4 * 14 / 50) / 6, rel=0.1)
+    assert_stderr(unknown, FOLLOWED / 50)
 
 
 def test_repeated_experiments_narrow_the_error():
     data = {"time": [1, 2, 3] * 4, "replicate": np.repeat(range(4), 3), "X-mean": [4, 8, 12] * 4}
     found = jt.fit(BIRTHS, data, "b", samples=50, tracked=False, **QUICK)
-    assert found.stderr["b"] == pytest.approx(np.sqrt(4 / (4 * 50 * 6)), rel=0.1)
+    assert_stderr(found, SNAPSHOT / (4 * 50))
 
 
 @pytest.mark.parametrize(
@@ -110,13 +120,21 @@ def measured(tmp_path_factory):
     return model, {"moments": path, "snapshots": run}
 
 
+def assert_recovered(found, model, name):
+    """Up to the method's accuracy, and with an error that tells the truth from the start."""
+    exact = model.parameters[name]
+    assert_estimate(found.values[name], found.stderr[name], exact, 0.02 * exact)
+    assert found.stderr[name] < 0.1 * exact
+
+
 @pytest.mark.validation
 @pytest.mark.parametrize(("kind", "factor"), [("moments", 3), ("snapshots", 1 / 3)])
 def test_a_rate_and_lam_from_gillespie_data(measured, kind, factor):
     model, data = measured
     start = model.with_params(alpha1=factor, lam=15 * factor)
-    found = jt.fit(start, data[kind], ["alpha1", "lam"], seed=0)
-    assert found.values == pytest.approx({"alpha1": 1, "lam": 15}, rel=0.1)
+    found = jt.fit(start, data[kind], ["alpha1", "lam"], seed=0, method="taufe2")
+    for name in found.values:
+        assert_recovered(found, model, name)
 
 
 @pytest.mark.validation
@@ -128,7 +146,7 @@ def test_the_adiabatic_limit_cannot_identify_lam(measured):
             start, data["moments"], ["alpha1", "lam"], seed=0, method="adiabatic", steps=80
         )
     assert (found.values["lam"], found.stderr["lam"]) == (45, np.inf)
-    assert found.values["alpha1"] == pytest.approx(1, rel=0.1)
+    assert_recovered(found, model, "alpha1")
 
 
 @pytest.mark.validation

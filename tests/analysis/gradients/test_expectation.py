@@ -11,7 +11,7 @@ from sampling import assert_mean
 
 import jaxtaufe as jt
 from jaxtaufe._analysis.gradients import expectation
-from jaxtaufe._analysis.gradients.reverse import _stretches
+from jaxtaufe._ensemble.loops.reversible import _stretches
 from jaxtaufe._ensemble.schedule import make_schedule
 
 TIMES = [0, 0.5, 3.0]
@@ -128,8 +128,8 @@ def test_second_derivatives_are_refused():
 @given(st.lists(st.floats(0, 300), min_size=1, max_size=12, unique=True))
 def test_stretches_take_each_step_once_and_few_are_stored(times):
     schedule = make_schedule(np.sort(times), 0.1)
-    length, (begins, _, _, _, ends), outputs = _stretches(schedule)
-    taken = [range(a, min(a + length, b)) for a, b in zip(begins, ends, strict=True)]
+    length, begins, intervals, outputs = _stretches(schedule)
+    taken = [range(a, min(a + length, b)) for a, b in zip(begins, intervals.end_step, strict=True)]
     steps = schedule.end_steps[-1]
     assert [number for each in taken for number in each] == list(range(steps))
     assert np.array_equal(np.cumsum(list(map(len, taken)))[outputs], schedule.end_steps)
@@ -145,6 +145,8 @@ def test_a_network_large_enough_for_the_array_form(estimator, monkeypatch):
     model = jt.Model({f"X{i}": 200 for i in range(size + 1)}, reactions, {"k": 0.5})
     settings = {"replicas": 2048, "seed": 0, "estimator": estimator, "dt": 0.1}
     found = jt.sensitivity(model, course, [1], "k", **settings)
-    assert_estimate(found.gradient["k"], found.stderr["k"], -200 * np.exp(-0.5), 0.2)
+    # A second-order step puts this derivative off by (k·dt)²/2.
+    exact = -200 * np.exp(-0.5)
+    assert_estimate(found.gradient["k"], found.stderr["k"], exact, 0.05**2 / 2 * abs(exact))
     reverse = jax.grad(lambda k: jt.expectation(model.with_params(k=k), course, [1], **settings)[0])
     assert reverse(0.5) == pytest.approx(found.gradient["k"][0], rel=1e-3)

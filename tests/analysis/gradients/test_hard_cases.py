@@ -81,9 +81,9 @@ def test_a_threshold_in_a_rate_is_never_a_silent_zero():
         leaps(model, last, [3], "K")
     assert "'K', since it acts through a threshold in the rate of" in str(caught[0].message)
     assert "changed no replica" in str(caught[1].message)
-    assert leaps(model, last, [3], "K", "coupled", shift={"K": 1}).gradient["K"] == pytest.approx(
-        1, abs=0.05
-    )
+    # Each of 12 steps adds 2.5 if it begins below K. Moving K from 3.5 to 5.5 adds those from 4, 5.
+    exact = 2.5 * stats.poisson.pmf([[4], [5]], 2.5 * np.arange(12)).sum() / 2
+    assert_gradient(leaps(model, last, [3], "K", "coupled", shift={"K": 1}), "K", exact)
     with pytest.warns(jt.JaxtaufeWarning, match="threshold in 'X'"):
         leaps(model, last, [3], "b", "pathwise")
 

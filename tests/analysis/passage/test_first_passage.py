@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from sampling import assert_mean, assert_variance
+from scipy.stats import poisson
 
 import jaxtaufe as jt
 from jaxtaufe._ensemble.loops.condition import trace_condition
@@ -40,11 +41,12 @@ def passage(model=CLIMB, method="taufe", t_max=1024, replicas=2048, dt=DT, **opt
 def test_the_twelfth_birth_has_a_gamma_law(method):
     hit = passage(method=method, replicas=8192)
     assert hit.times.shape == (8192,)
+    # A time is rounded up to a step's end. At most one event a step loses b·dt of the variance.
     assert_mean(hit.times, 1.2, bias=DT)
-    assert_variance(hit.times, 0.12, bias=1.2 * DT)
+    assert_variance(hit.times, 0.12, bias=0.12 * 10 * DT)
     assert (hit.counts >= 12).all()
     assert (hit.mean, hit.missing) == (hit.times.mean(), 0)
-    assert hit.stderr == pytest.approx(np.sqrt(0.12 / 8192), rel=0.05)
+    assert hit.stderr == pytest.approx(hit.times.std(ddof=1) / np.sqrt(8192))
 
 
 def test_a_visit_that_lasts_one_event_counts():
@@ -103,17 +105,20 @@ def test_those_that_do_not_arrive_are_reported_and_never_averaged(method):
 
 @pytest.mark.validation
 def test_a_late_time_keeps_the_digits_of_its_last_waits():
-    # At t=1e5 a float32 moves in steps of 0.008, and these twelve waits take 0.0012 together.
+    # At t=1e5 a float32 moves in steps of 0.008, and these waits take 0.0001 each.
     events = [jt.Event({"b": 1e4}, at=1e5)]
     model = jt.Model({"X": 0}, [jt.Reaction("-> X", rate="b")], {"b": 0}, events=events)
-    late = passage(model, "gillespie", 1e9).times - 1e5
-    assert_variance(late, 12e-8)
-    assert_mean(late, 12e-4, bias=1e5 * 2.0**-20)
+    first, twelfth = (passage(model.with_initial(X=x), "gillespie", 1e9).times for x in (11, 0))
+    # The event's own time is good to a float32 only. Both runs share it, and their first wait.
+    np.testing.assert_allclose(first, 1e5, rtol=2 * np.finfo(np.float32).eps)
+    assert_mean(twelfth - first, 11e-4)
+    assert_variance(twelfth - first, 11e-8)
 
 
 def test_a_chosen_step_resolves_the_times_and_a_long_one_warns():
     hit = passage(t_max=1e5, dt=None)
-    assert_mean(hit.times, 1.2, bias=0.006)
+    assert hit.dt <= 1.2 / 100
+    assert_mean(hit.times, 1.2 + hit.dt / 2)  # A time is rounded up to the end of its step.
     assert passage(t_max=1e5, dt=None, replicas=300, seed=1).dt == hit.dt
     with pytest.warns(jt.JaxtaufeWarning, match="rounded up to the end of a step"):
         passage(dt=0.5)
@@ -124,7 +129,7 @@ def test_a_sweep_in_float64_is_saved_and_opened(tmp_path):
     with pytest.warns(jt.JaxtaufeWarning, match="did not arrive"):
         hit = passage(t_max=6, sweep={"b": rates}, dtype="float64")
     assert_mean(hit.times[::2], 1.2, bias=DT)
-    assert 0.4 < hit.arrived[1::2].mean() < 0.7
+    assert_mean(hit.arrived[1::2], poisson.sf(11, 2 * 6))
     hit.save(tmp_path / "hit.nc")
     for copy in (jt.open_result(tmp_path / "hit.nc"), pickle.loads(pickle.dumps(hit))):
         assert copy.to_xarray().identical(hit.to_xarray())

@@ -156,6 +156,8 @@ def test_a_bad_accuracy(accuracy):
 
 
 @pytest.mark.validation
-def test_the_hill_switching_time():
-    hit = jt.first_passage(jt.load("hill-switch"), lambda n: n[0] <= 50, 1e5, replicas=2048, seed=0)
-    assert hit.times.mean() == pytest.approx(3269.4, rel=0.2)
+def test_the_hill_switching_time_is_off_by_no_more_than_its_known_bias():
+    """The step is chosen for moments. This rare event misses their 2%, and is off by up to 20%."""
+    hit = jt.first_passage(jt.load("hill-switch"), lambda n: n[0] <= 50, 1e5, 2048, 0, "taufe2")
+    print(hit)
+    assert_mean(hit.times, exact := 3269.0, bias=0.2 * exact)

@@ -60,9 +60,12 @@ def test_gillespie_meets_the_suites_ranges(case):
         assert_mean((samples - mean) ** 2, sd**2)
 
 
+# A leap warns where a rate stops its own reaction, as in 00034. It must be accurate there too.
+@pytest.mark.filterwarnings("ignore:The result may be biased")
+@pytest.mark.parametrize("method", ["auto", "taufe2"])
 @each_case(QUICK["default"])
-def test_the_default_method_is_within_its_accuracy(case):
-    for samples, mean, sd in run_case(case):
+def test_the_default_and_the_leap_are_within_their_accuracy(case, method):
+    for samples, mean, sd in run_case(case, method=method):
         assert (samples[:, sd == 0] == mean[sd == 0]).all()
         assert_mean(samples, mean, ACCURACY * mean)
         assert_mean((samples - samples.mean(axis=0)) ** 2, sd**2, ACCURACY * sd**2)
