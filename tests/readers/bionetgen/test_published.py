@@ -1,6 +1,6 @@
 """Published BioNetGen networks, as .net files and as SBML exports, against bngsim.
 
-Set JAXTAUFE_MODELS to a folder that holds them. docs/bionetgen.md says where to get them.
+Set JAXTAUFE_MODELS to a folder that holds them. docs/accuracy.md says where to get them.
 """
 
 import os
