@@ -1,6 +1,7 @@
 """The examples of the README and the docs run, and their links and pictures are there."""
 
 import re
+import shutil
 from pathlib import Path
 
 import pytest
@@ -26,6 +27,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # The command's cache folder is a global setting, which tests leave alone.
     monkeypatch.setattr(startup, "_use_cache", lambda: None)
+    shutil.copytree(ROOT / "examples", "examples")
     run_examples(page)
     assert pictures(page) <= {file.name for file in tmp_path.iterdir()}
 

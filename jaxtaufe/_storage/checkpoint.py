@@ -67,12 +67,9 @@ class Checkpoint:
             was_chosen = "choice" in recipe or recipe["method"] == TauFE2.name
             accuracy = recipe.get("choice", recipe["options"]).get("accuracy")
             return plan_from(recipe) if was_chosen and accuracy == asked.accuracy else method
-        is_open = isinstance(asked, FixedStepMethod) and recipe["dt"]
-        return (
-            Plan(asked, recipe["dt"], None, tuple(recipe.get("plan_warnings", ())))
-            if is_open
-            else method
-        )  # type: ignore[arg-type]
+        if isinstance(asked, FixedStepMethod) and recipe["dt"]:
+            return Plan(asked, recipe["dt"], None, tuple(recipe.get("plan_warnings", ())))
+        return method
 
     @contextmanager
     def guarding(

@@ -47,7 +47,7 @@ def make_recipe(job: Job, **settings: object) -> Recipe:
 
 def plan_record(plan: Plan) -> Recipe:
     """The entries for a method and a step. Only a run that chose its method has a "choice"."""
-    record = {"method": plan.method.name, "options": options_of(plan.method), "dt": plan.dt}
+    record: Recipe = {"method": plan.method.name, "options": options_of(plan.method), "dt": plan.dt}
     record |= {"plan_warnings": plan.warnings} if plan.warnings else {}
     return record | ({"choice": plan.choice._asdict()} if plan.choice else {})
 
