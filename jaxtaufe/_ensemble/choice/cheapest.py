@@ -64,8 +64,8 @@ def cheapest(
     step = outlook.step_for(2, accuracy) * (_ROUGH_STEP_SHARE if is_rough else 1)
     choice = Choice(_reason(offers), accuracy, best.dt or round_down(step), best.expected)
     warning = f"The result may be biased, and no other method can make this run: {best.doubt}."
-    # Where the trial failed, the run will give its own error, or else is sound.
     dt = best.dt if isinstance(method, FixedStepMethod) else None
+    # Where the trial failed, the run will give its own error, or else is sound.
     return method, dt, choice, (warning,) * (best.doubt not in (None, FAILED))
 
 
@@ -113,9 +113,8 @@ def _reason(offers: Sequence[Offer]) -> str:
     if rival.doubt and not best.doubt:
         return f"{own}; {rival.doubt}"
     theirs = f"{rival.method.name} would take {amount(rival.method, rival.expected)}"
-    return f"{own}; {theirs}" + (
-        "" if is_leap else ", which cost more" * (rival.expected < best.expected)
-    )
+    are_fewer = not is_leap and rival.expected < best.expected
+    return f"{own}; {theirs}{', which cost more' * are_fewer}"
 
 
 def amount(method: Method, count: float) -> str:
