@@ -58,7 +58,7 @@ def test_the_switch_has_the_moments_of_the_built_in(folder):
 def test_the_switch_has_the_exact_stationary_law(folder):
     model = jt.load(folder / "switch.ant", "auto")
     run = jt.simulate(model, np.linspace(400, 800, 21), 4096, 0, "taufe2")
-    # The errors that docs/taufe2.md states for the built-in switch.
+    # The errors that docs/accuracy.md states for the built-in switch.
     assert_stationary(run["M"], 32.614, 140.08, 0.001, 0.004)
     assert_stationary(run["P"], 1630.71, 272445, 0.001, 0.004)
 

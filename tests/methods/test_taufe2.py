@@ -9,7 +9,7 @@ from sampling import assert_covariance, assert_mean, assert_stationary, per_repl
 import jaxtaufe as jt
 from jaxtaufe._methods.taufe2 import extrapolated_factor
 
-# The errors that docs/taufe2.md states for the automatic step.
+# The errors that docs/accuracy.md states for the automatic step.
 MEAN_BIAS, VARIANCE_BIAS = 0.001, 0.004
 # Each model compiles once, at this size.
 CHUNK = 1024
