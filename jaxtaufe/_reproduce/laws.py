@@ -9,7 +9,6 @@ import numpy as np
 
 import jaxtaufe as jt
 
-from .._analysis.statistics.summarize import Statistics
 from .lab import Data, Lab
 
 if TYPE_CHECKING:
@@ -28,7 +27,7 @@ class Sampling:
     spacing: float
     starts: Mapping[str, np.ndarray] | None = None
 
-    def summarize(self, model: jt.Model, statistics: Statistics, seed: int) -> jt.Summary:
+    def summarize(self, model: jt.Model, statistics: Any, seed: int) -> jt.Summary:
         times = self.burn_in + self.spacing * np.arange(round(self.duration / self.spacing) + 1)
         return jt.summarize(
             model, times, statistics, self.replicas, seed, self.method, self.dt, sweep=self.starts

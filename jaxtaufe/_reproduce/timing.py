@@ -2,13 +2,13 @@
 
 import time
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 import numpy as np
 
 import jaxtaufe as jt
 
-from .._methods.registry import MethodLike
 from .lab import Data, Lab
 
 T_END = 1000.0
@@ -24,7 +24,7 @@ def path_time(
     lab: Lab,
     label: str,
     model: jt.Model,
-    method: MethodLike,
+    method: Any,
     dt: float | None = None,
     starts: Mapping[str, np.ndarray] | None = None,
     *,

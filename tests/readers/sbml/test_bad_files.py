@@ -186,7 +186,7 @@ def test_the_limits_hold_and_leave_room(load, monkeypatch):
     ]:
         with pytest.raises(jt.JaxtaufeError, match=message):
             load(text, suffix)
-    monkeypatch.setattr("jaxtaufe._readers.sbml.document.LARGEST_FILE", 2**20)
+    monkeypatch.setattr("jaxtaufe._readers.formulas.text.LARGEST_FILE", 2**20)
     with pytest.raises(jt.JaxtaufeError, match="larger than 1 MiB"):
         load(SBML + " " * 2**20, ".xml")
 
