@@ -1,6 +1,7 @@
 """Figure 5: births and deaths at rates that follow the square of an Ornstein–Uhlenbeck process."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -8,7 +9,6 @@ from scipy.special import ndtr
 
 import jaxtaufe as jt
 
-from ..._methods.registry import MethodLike
 from .. import style, wording
 from ..claims import (
     CLOSE,
@@ -42,7 +42,7 @@ def measure(lab: Lab) -> Data:
     model = jt.load("quadratic-ou")
     lam, m, v = (float(model.parameters[name]) for name in ("lam", "m", "v"))
     spacing = lab.choose(quick=0.005, full=0.001)
-    methods: dict[str, tuple[MethodLike, float | None]] = {
+    methods: dict[str, tuple[Any, float | None]] = {
         "gade": (jt.GADE(spacing=spacing), None),
         "deed": ("deed", 0.01 / lam),
         "deed-coarse": ("deed", 1 / lam),

@@ -1,5 +1,7 @@
 """Figure 6: the mean time for the Hill switch to fall from its high state to its low one."""
 
+from typing import Any
+
 import numpy as np
 from jax import Array
 from matplotlib.figure import Figure
@@ -7,8 +9,6 @@ from scipy.interpolate import PchipInterpolator
 
 import jaxtaufe as jt
 
-from ..._jaxpr.user_functions import Scope
-from ..._methods.registry import MethodLike
 from .. import style
 from ..claims import CLOSE, Claim, Estimate, Findings, Table, every, exceeds, listed, number, within
 from ..lab import Data, Lab, distinct, pick, where
@@ -30,7 +30,7 @@ GRIDS = {
 QUICK_REPLICAS: dict[float, int] = {10: 1024, 300: 64}
 
 
-def is_low(n: Scope) -> Array:
+def is_low(n: Any) -> Array:
     return n[0] <= LOW
 
 
@@ -50,7 +50,7 @@ def measure(lab: Lab) -> Data:
         rows.append({"lam": lam, "method": "exact", "mean": mean})
 
         replicas = lab.choose(quick=QUICK_REPLICAS.get(lam, 256), full=1024)
-        methods: dict[str, tuple[MethodLike, float | None]] = {
+        methods: dict[str, tuple[Any, float | None]] = {
             "gade": (jt.GADE(spacing=0.01), None),
             "deed": ("deed", 1e-4),
             "taufe": ("taufe", 10 / lam),

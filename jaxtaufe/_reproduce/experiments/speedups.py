@@ -1,8 +1,9 @@
 """The computing times that the text gives for the titration circuit and the Hill switch."""
 
+from typing import Any
+
 import jaxtaufe as jt
 
-from ..._methods.registry import MethodLike
 from .. import costs
 from ..claims import Findings, Table, number
 from ..lab import Data, Lab
@@ -17,7 +18,7 @@ PRINTED = {
 
 def measure(lab: Lab) -> Data:
     circuit, hill = jt.load(CIRCUIT).with_params(lam=1e4), jt.load(HILL).with_params(lam=10)
-    runs: list[tuple[str, jt.Model, MethodLike, float | None]] = [
+    runs: list[tuple[str, jt.Model, Any, float | None]] = [
         ("gillespie", circuit, "gillespie", None),
         ("taufe", circuit, "taufe", 0.1),
         ("taufe2", circuit, "taufe2", SECOND_ORDER_STEP),

@@ -1,10 +1,11 @@
 """Table II: the computing time of GADE, DEED, Lewis and τFE on the quadratic model."""
 
+from typing import Any
+
 from matplotlib.figure import Figure
 
 import jaxtaufe as jt
 
-from ..._methods.registry import MethodLike
 from .. import costs, style
 from ..claims import Findings, number
 from ..lab import Data, Lab
@@ -24,7 +25,7 @@ def measure(lab: Lab) -> Data:
     rows = []
     for lam in LAMBDAS:
         model = jt.load("quadratic-ou").with_params(lam=lam)
-        methods: dict[str, tuple[MethodLike, float | None]] = {
+        methods: dict[str, tuple[Any, float | None]] = {
             # A whole path at the largest λ takes 10¹⁰ hops.
             "gade": (jt.GADE(spacing=1e-3, max_events=1e11), None),
             "deed": ("deed", 0.01 / lam),
