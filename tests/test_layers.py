@@ -16,8 +16,25 @@ PACKAGE = ROOT / "jaxtaufe"
 LAYERS = [
     *("_errors", "_arguments", "_jaxpr", "_random", "random", "_model", "_environments"),
     *("_averaging", "_lifting", "_stepping", "_methods", "_ensemble.schedule", "_ensemble.memory"),
-    *("_ensemble.loops", "_ensemble.choice", "_ensemble", "_ensemble.host", "_storage", "_readers"),
-    *("_analysis.common", "_analysis", "stats", "_results", "_reproduce", "_cli", "__main__"),
+    *(
+        "_ensemble.condition",
+        "_ensemble.loops",
+        "_ensemble.choice",
+        "_ensemble",
+        "_ensemble.host",
+        "_storage",
+        "_readers",
+    ),
+    *(
+        "_analysis.common",
+        "_analysis",
+        "stats",
+        "_results",
+        "_master",
+        "_reproduce",
+        "_cli",
+        "__main__",
+    ),
 ]
 HEAVY = ["antimony", "h5py", "libsbml", "matplotlib", "optax", "pandas", "scipy", "tqdm", "xarray"]
 # The package's own `__init__` lists every public name for type checkers, and imports none.

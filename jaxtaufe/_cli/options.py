@@ -2,6 +2,7 @@
 
 import ast
 import math
+import pkgutil
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from decimal import Decimal, InvalidOperation
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from .. import _methods
 from .._errors import JaxtaufeError
 from .._model.builtins import T_END
 
@@ -18,6 +20,9 @@ if TYPE_CHECKING:
     from .._stepping.method import Method
 
 DEFAULT_T_END = 100.0
+# Each file is named after its method. Reading the registry would make --help wait for JAX.
+_METHOD_FILES = {module.name for module in pkgutil.iter_modules(_methods.__path__)}
+_METHOD_NAMES = sorted({*_METHOD_FILES, "deed-poisson"} - {"auto", "registry"})
 
 _Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -94,8 +99,7 @@ method_options = _together(
     click.option(
         "--method",
         metavar="NAME",
-        help="auto (default), taufe2, taufe, adiabatic, gillespie, gade, deed, deed-poisson "
-        "or lewis. With --dt, auto is taufe2.",
+        help=f"auto (default), {', '.join(_METHOD_NAMES)}. With --dt, auto is taufe2.",
     ),
     click.option("--dt", type=PositiveNumber(), help="The longest step. By default it is chosen."),
     click.option(

@@ -1,4 +1,4 @@
-"""Evaluate a program of integer counts so that a sum or a product never wraps round.
+"""Evaluate a program of integer counts so that a sum or a product may outgrow the integers.
 
 Each integer that may outgrow its type has a float beside it. The integer is used while it fits,
 so small results are exact, and the float takes over beyond that.
@@ -18,7 +18,7 @@ _GROWING = {"add", "sub", "mul", "square", "integer_pow", "dot_general"}
 _GROWING |= {"reduce_sum", "reduce_prod", "cumsum", "cumprod"}
 _MOVING = {"broadcast_in_dim", "concatenate", "stack", "reshape", "slice", "squeeze", "transpose"}
 _MOVING |= {"dynamic_slice", "gather", "select_n", "neg"}
-# A wrapped integer still has the right low bits, so bit operations and remainders keep reading it.
+# Other operations read the wrapped integer, which is right only in its low bits.
 _READING_SIZE = {"eq", "ne", "lt", "le", "gt", "ge", "max", "min", "reduce_max", "reduce_min"}
 _READING_SIZE |= {"abs", "sign", "div", "clamp", "convert_element_type"}
 _INDEX_OPERANDS = {"select_n": slice(1), "dynamic_slice": slice(1, None), "gather": slice(1, None)}

@@ -23,8 +23,8 @@ from .._stepping.following import check_followable, diffusions, following_start,
 from .._stepping.leaping import FREQUENT, fire, leap, rationing_concerns
 from .._stepping.method import FixedStepMethod, Offer
 from .._stepping.offers import Outlook
+from .._stepping.paces import fastest_turnover
 from .._stepping.resolving_step import resolving_step
-from .._stepping.time_scales import fastest_turnover
 
 _NOTICEABLE_LOSS = 0.03
 # Of a switch in one step, and of a molecule's loss.

@@ -12,7 +12,7 @@ from .._model.environment import Window, check_window
 from .._model.model import Model, network_of
 from .._stepping.context import Context, State
 from .._stepping.leaping import FREQUENT, LeapingMethod, leap, rationing_concerns, step_moments
-from .._stepping.time_scales import FOLLOW_THE_ENVIRONMENT
+from .._stepping.paces import FOLLOW_THE_ENVIRONMENT
 
 # A step of five correlation times leaves this share of a rate's variance in its average.
 _MOST_VARIANCE_LEFT = 2 / 5

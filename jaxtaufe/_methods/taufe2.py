@@ -20,7 +20,7 @@ from .._stepping.context import Context, State
 from .._stepping.leaping import LeapingMethod, leap, rationing_concerns, step_moments
 from .._stepping.method import Offer
 from .._stepping.offers import Cost, Outlook
-from .._stepping.time_scales import (
+from .._stepping.paces import (
     LAG_ALLOWANCE,
     WORST_LAG_ERROR,
     fastest_turnover,

@@ -9,7 +9,7 @@ from jax import Array
 
 from .._arguments import Numeric, positive_number, real_array
 from .._errors import JaxtaufeError, unknown_name
-from .._jaxpr.user_functions import Scope
+from .._jaxpr.scopes import Scope
 from .formula import TIME, Formula, RateSpec, Values, Vocabulary, trace_formula
 
 

@@ -21,7 +21,8 @@ from .._arguments import is_traced
 from .._errors import JaxtaufeError
 from .._jaxpr.arithmetic import pick
 from .._jaxpr.precision import precision, real, real_dtype
-from .._jaxpr.user_functions import TIME, LookUp, Scope, explained, inputs_read, trace
+from .._jaxpr.scopes import TIME, LookUp, Scope
+from .._jaxpr.user_functions import explained, inputs_read, trace
 from .mistakes import check_indices, guarded_label
 
 # What users give for a rate: a number, the name of a parameter, or a function of the scope.

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from .._arguments import Numeric, count_array, is_traced, real_array
 from .._errors import JaxtaufeError, unknown_name
 from .._jaxpr.precision import count_dtype, real, real_dtype
-from .._jaxpr.user_functions import Scope
+from .._jaxpr.scopes import Scope
 from .environment import (
     Environment,
     Surroundings,

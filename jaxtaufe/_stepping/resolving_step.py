@@ -17,7 +17,7 @@ from .._jaxpr.precision import real, real_dtype
 from .._model.formula import Values
 from .._model.model import Model, initial_counts, network_of, values_at
 from .euler import DEFAULT_SHARE
-from .time_scales import fastest_turnover, largest
+from .paces import fastest_turnover, largest
 
 _POINTS, _FEWEST_STEPS, _FEW_MOLECULES = 4096, 1000, 10
 _WIDTHS = np.array([-2.0, -1, 0, 1, 2])

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import jaxtaufe as jt
 from jaxtaufe._analysis.gradients.observable import trace_observable
 from jaxtaufe._analysis.statistics.programs import trace_statistic
-from jaxtaufe._ensemble.loops.condition import trace_condition
+from jaxtaufe._ensemble.condition import trace_condition
 from jaxtaufe.stats import Moments
 
 GROWTH = jt.Model(
@@ -170,3 +170,17 @@ def test_an_observable_refuses_a_time_out_of_range(function):
 def test_a_condition_refuses_a_swept_parameter():
     with pytest.raises(jt.JaxtaufeError, match="changes the parameter 'level'"):
         jt.first_passage(GROWTH, is_high, 1, sweep={"level": [2, 4]})
+
+
+def test_a_condition_may_not_read_a_parameter_that_follows_a_sweep():
+    model = jt.Model({"X": 0}, [jt.Reaction("-> X", rate=10)], {"a": 5, "b": lambda s: 2 * s.a})
+    with pytest.raises(jt.JaxtaufeError, match="changes the parameter 'b'"):
+        jt.first_passage(model, lambda n: n.b <= n.X, 1e3, sweep={"a": [5, 500]})
+
+
+def test_a_name_that_arrays_have_too_is_not_misread_in_silence():
+    model = jt.Model({"X": 0}, [jt.Reaction("-> X", rate=10)], {"T": 5})
+    with pytest.raises(jt.JaxtaufeWarning, match=r"write `n\['T'\]`"):
+        jt.first_passage(model, lambda n: n.X > n.T, 1e3)
+    with pytest.raises(jt.JaxtaufeWarning, match=r"write `n\['T'\]`"):
+        jt.sensitivity(model, lambda n: n[-1, 0] / n.T.sum(), [1], method="gillespie")

@@ -1,4 +1,4 @@
-"""Slips with states are refused, and what users read holds only what they can use."""
+"""Mistakes with states are refused, and what users read holds only what they can use."""
 
 import jax.numpy as jnp
 import pytest

@@ -18,3 +18,13 @@ def test_a_pickled_run_with_the_old_module_names():
     opened = pickle.loads(text)
     np.testing.assert_array_equal(opened.counts, run.counts)
     assert repr(opened) == repr(run)
+
+
+def test_a_pickled_law_with_the_old_module_name():
+    decay = jt.Model({"X": 3}, [jt.Reaction("X ->", mass_action=1)])
+    law = jt.MasterEquation(decay).distribution([1])
+    del vars(law)["_parameters"]  # The release had none.
+    text = pickle.dumps(law, protocol=0)
+    assert b"._analysis.master.results" in text
+    opened = pickle.loads(text.replace(b"._analysis.master.results", b"._master.results"))
+    np.testing.assert_allclose(opened.probability(lambda n: n.X == 3), np.exp(-3), rtol=1e-6)

@@ -19,7 +19,7 @@ from ..._model.builtins import T_END
 from ..._model.model import Model, check_model, in_working_precision
 from ..._stepping.leaping import DEFAULT_ACCURACY, LeapingMethod
 from ..._stepping.method import Method
-from ..._stepping.time_scales import LAG_ALLOWANCE
+from ..._stepping.paces import LAG_ALLOWANCE
 from .examiner import Examiner, label
 from .trials import TimedRuns
 from .verdict import Finding, Verdict

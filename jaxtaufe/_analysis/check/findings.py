@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from ..._ensemble.choice.time_scales import TimeScales
-from ..._stepping.time_scales import LAG_ALLOWANCE
+from ..._stepping.paces import LAG_ALLOWANCE
 from .comparison import Comparison, compare, worst_divergence
 from .trials import Trial
 from .verdict import Finding

@@ -16,7 +16,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 from ..._errors import JaxtaufeError, unknown_name
 from ..._jaxpr.digest import digest
 from ..._jaxpr.precision import count_dtype, real, real_dtype
-from ..._jaxpr.user_functions import LookUp, call_with_counts, explained, in_either_type, trace
+from ..._jaxpr.scopes import LookUp, call_with_counts, warn_of_array_names
+from ..._jaxpr.user_functions import explained, in_either_type, trace
 from ..._model.model import Model, network_of
 from .dependence import Names, latest, sources, thresholds
 
@@ -87,6 +88,8 @@ def trace_observable(function: Any, model: Model, times: int) -> Observable:
         for name, shape in {COUNTS: size, **shapes}.items()
     }
     usage = f"It gets one replica's counts as [time, species], here of shape {size}, {_EXAMPLE}."
+
+    warn_of_array_names(function, {*model.species, *shapes})
 
     def of_values(look_up: LookUp) -> Any:
         parameters = _Parameters({name: look_up(name) for name in shapes})

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..._ensemble.loops.condition import Condition, trace_condition
+from ..._ensemble.condition import Condition, trace_condition
 from ..._jaxpr.precision import precision
 
 _ROWS_PER_CALL = 2**14

@@ -12,7 +12,7 @@ from ..._ensemble.schedule import output_times
 from ..._environments.continuous import Diffusing
 from ..._errors import JaxtaufeError, unknown_name, warn
 from ..._jaxpr.precision import precision
-from ..._jaxpr.user_functions import Scope
+from ..._jaxpr.scopes import Scope
 from ..._model.formula import TIME
 from ..._model.model import Model, check_model, in_working_precision, network_of
 from .assembly import assemble

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..._arguments import AxesLike
 from ..._errors import JaxtaufeError, unknown_name
-from ..._jaxpr.user_functions import Scope
+from ..._jaxpr.scopes import Scope
 from .conditions import row_test
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ class Distribution:
     _edge: np.ndarray
     _environments: Mapping[str, tuple[Sequence[Hashable], np.ndarray]]
     """The labels of each discrete environment, and the number of its label in each state."""
-    _parameters: Mapping[str, Any]
+    _parameters: Mapping[str, Any] | None = None
 
     @property
     def mean(self) -> xr.DataArray:

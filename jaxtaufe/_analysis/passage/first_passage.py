@@ -9,17 +9,17 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from ..._arguments import DevicesLike, Sweep, positive_number
 from ..._ensemble.choice.plan import DRAFT, Plan, requested_method
+from ..._ensemble.condition import Condition, trace_condition
 from ..._ensemble.host.collector import Store
 from ..._ensemble.host.driver import collect
 from ..._ensemble.host.layout import Layout, lay_out
 from ..._ensemble.job import Job, make_job
-from ..._ensemble.loops.condition import Condition, trace_condition
 from ..._ensemble.loops.passage import passage_runner
 from ..._ensemble.memory import check_fits
 from ..._ensemble.schedule import MOST_STEPS
 from ..._errors import warn
 from ..._jaxpr.precision import precision
-from ..._jaxpr.user_functions import Scope
+from ..._jaxpr.scopes import Scope
 from ..._methods.registry import DEFAULT_METHOD, MethodLike
 from ..._model.model import Model, network_of
 from ..._storage.checkpoint import DEFAULT_SECONDS, Checkpoint
@@ -98,9 +98,7 @@ def first_passage(
     check_fits(f"The arrivals of {draft.replicas} replicas", size, "Ask for fewer replicas.")
     asked = requested_method(model, saver.plan(model, method, dt), dt)
     with precision(draft.dtype):
-        assigned = [name for event in network_of(model).events for name in event.assignments]
-        varying = [*draft.sweep, *assigned]
-        traced = trace_condition(condition, model.species, model.parameters, varying)
+        traced = trace_condition(condition, model.species, model.parameters, _varying(draft))
         plan = plan_passage(draft, asked, dt, traced)
     # One step stands in for the real ones until their length is settled.
     job = job_for(plan._replace(dt=plan.dt and t_max), t_max)
@@ -131,6 +129,15 @@ def first_passage(
         warn(concern)
     end = float(job.schedule.times[-1]) if np.isinf(times).any() else t_max
     return FirstPassage(times, counts, end, tallies, (*job.early_warnings, *concerns), job)
+
+
+def _varying(job: Job) -> set[str]:
+    """The names that a sweep or an event changes."""
+    network, swept = network_of(job.model), set(job.sweep)
+    for name, link in network.links.items():
+        if link.reads & swept:
+            swept.add(name)
+    return swept.union(*(event.assignments for event in network.events))
 
 
 def _lay_out(job: Job, chunk_size: int | None, devices: DevicesLike) -> Layout:

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..._ensemble.choice.plan import Plan, make_plan
 from ..._ensemble.choice.prospects import prospects_of
+from ..._ensemble.condition import Condition
 from ..._ensemble.job import Job
-from ..._ensemble.loops.condition import Condition
 from ..._jaxpr.precision import count_dtype
 from ..._methods.auto import Auto
 from ..._model.model import in_working_precision, network_of

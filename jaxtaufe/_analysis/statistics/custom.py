@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from ..._errors import JaxtaufeError
 from ..._jaxpr.precision import precision
-from ..._jaxpr.user_functions import Program
+from ..._jaxpr.user_functions import TracedFunction
 from .fold import Fold, Request, Setting, Total, dataset, fold_class, widened
 from .jackknife import estimate
 from .observables import Observables
@@ -25,7 +25,7 @@ from .samples import GROUPS, Samples
 if TYPE_CHECKING:
     import xarray as xr
 
-_SLIPS = AttributeError, KeyError, NameError, TypeError
+_MISTAKES = AttributeError, KeyError, NameError, TypeError
 
 
 class Statistic(Request):
@@ -100,9 +100,9 @@ class _Custom(Fold):
     """It remembers each replica's state. A total has the leaves of each group's, by number."""
 
     kind = "custom"
-    start: Program
-    step: Program
-    join: Program
+    start: TracedFunction
+    step: TracedFunction
+    join: TracedFunction
     owner: _Owner
 
     @property
@@ -178,10 +178,10 @@ class _Custom(Fold):
         return dataset(variables, coordinates, groups - 1)
 
     def rehearse_finish(self) -> None:
-        """Find a slip in `finish` before the run. Other errors may come from the made-up state."""
+        """Find a mistake in `finish` before the run. The made-up state may cause other errors."""
         leaves = [widened(np.ones(x.shape, x.dtype)) for x in jax.tree.leaves(self.step.results)]
         try:
-            with self._explained(*_SLIPS), warnings.catch_warnings(action="ignore"):
+            with self._explained(*_MISTAKES), warnings.catch_warnings(action="ignore"):
                 self._result([leaf[()] for leaf in leaves])
         except JaxtaufeError:
             raise
@@ -219,7 +219,7 @@ class _Custom(Fold):
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _merge_rows(join: Program, present: Array, leaves: list[Array]) -> Any:
+def _merge_rows(join: TracedFunction, present: Array, leaves: list[Array]) -> Any:
     """Merge [row, column, …] to [column, …]. Only the states that are `present` count."""
 
     def merge(first: Any, second: Any) -> Any:

@@ -11,7 +11,7 @@ from jax import Array
 from ..._ensemble.loops.runner import recorded_names
 from ..._errors import JaxtaufeError, unknown_name
 from ..._jaxpr.precision import count_dtype, real, real_dtype
-from ..._jaxpr.user_functions import Program
+from ..._jaxpr.user_functions import TracedFunction
 from ..._model.model import Model
 from .programs import trace_statistic
 from .samples import Samples
@@ -20,7 +20,7 @@ from .samples import Samples
 @dataclass(frozen=True)
 class Observables:
     labels: tuple[str, ...]
-    sources: tuple[str | Program, ...]
+    sources: tuple[str | TracedFunction, ...]
     """The name of a record, or a function."""
     are_counts: bool
     """Whether all are species. Only then are the values exact integers."""
@@ -35,7 +35,8 @@ class Observables:
     @property
     def reads(self) -> set[str]:
         each = (
-            source.reads if isinstance(source, Program) else [source] for source in self.sources
+            source.reads if isinstance(source, TracedFunction) else [source]
+            for source in self.sources
         )
         return set().union(*each)
 
@@ -43,7 +44,7 @@ class Observables:
         """[observable, lane]."""
         values = [
             samples.run(source, row)
-            if isinstance(source, Program)
+            if isinstance(source, TracedFunction)
             else samples.records[source][row]
             for source in self.sources
         ]
@@ -90,7 +91,7 @@ def _label(given: Any, number: int | str) -> str:
     return name if name.isidentifier() else f"value{number}"
 
 
-def _source(label: str, given: Any, model: Model, is_condition: bool) -> str | Program:
+def _source(label: str, given: Any, model: Model, is_condition: bool) -> str | TracedFunction:
     example = "lambda n: n.X > 10" if is_condition else "lambda n: n.X + n.Y"
     if isinstance(given, str) and not is_condition:
         known = recorded_names(model, True)

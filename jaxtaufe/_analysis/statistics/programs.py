@@ -10,17 +10,8 @@ import numpy as np
 from ..._ensemble.loops.runner import recorded_names
 from ..._errors import JaxtaufeError
 from ..._jaxpr.precision import count_dtype, real_dtype
-from ..._jaxpr.user_functions import (
-    TIME,
-    LookUp,
-    NamedCounts,
-    Program,
-    call_with_counts,
-    explained,
-    in_either_type,
-    inputs_read,
-    trace,
-)
+from ..._jaxpr.scopes import TIME, LookUp, NamedCounts, call_with_counts
+from ..._jaxpr.user_functions import TracedFunction, explained, in_either_type, inputs_read, trace
 from ..._model.model import Model, network_of
 
 _USAGE = "It works on one replica at one time, as `lambda n: n.X + n.Y` does."
@@ -28,7 +19,7 @@ _USAGE = "It works on one replica at one time, as `lambda n: n.X + n.Y` does."
 
 def trace_statistic(
     what: str, function: Callable[..., Any], model: Model, *examples: Any
-) -> Program:
+) -> TracedFunction:
     """Trace `function(n, *examples)`, where `n` has the records, the parameters and the time."""
     species, network = model.species, network_of(model)
     names = {*recorded_names(model, True), *model.parameters, TIME}
@@ -45,7 +36,7 @@ def trace_statistic(
             )
             return jax.tree.map(jnp.asarray, result)
 
-    def trace_with(dtype: np.dtype) -> Program:
+    def trace_with(dtype: np.dtype) -> TracedFunction:
         def example_of(name: str) -> jax.ShapeDtypeStruct:
             if name in model.parameters and any(name in e.assignments for e in network.events):
                 raise JaxtaufeError(

@@ -9,11 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._ensemble.host.layout import GRAIN
-from ..._ensemble.loops.runner import swept
 from ..._jaxpr.precision import real
-from ..._jaxpr.user_functions import Program
+from ..._jaxpr.user_functions import TracedFunction
 from ..._model.formula import TIME
-from ..._model.model import Model
+from ..._model.model import Model, with_values
 
 # Replica i is in group i % GROUPS. Groups are independent, so their scatter gives the errors.
 GROUPS = GRAIN
@@ -69,13 +68,13 @@ class Samples:
     def each_row(self, body: Callable[[Array, Any], Any], carried: Any) -> Any:
         return lax.fori_loop(self.begin, self.rows.size, body, carried)
 
-    def run(self, program: Program, row: Array, *arguments: Any) -> Any:
+    def run(self, program: TracedFunction, row: Array, *arguments: Any) -> Any:
         """`program` on each replica in `row`. Its arguments and results are […, lane]."""
         own = {name: self.records[name][row] for name in program.reads if name in self.records}
         reads_parameters = any(name in self.model.parameters for name in program.reads)
 
         def on_one(own: dict[str, Array], sweep: Mapping[str, Array], arguments: Any) -> Any:
-            parameters = swept(self.model, sweep).parameters if reads_parameters else {}
+            parameters = with_values(self.model, sweep).parameters if reads_parameters else {}
             return program({**parameters, **own, TIME: self.rows.times[row]}, *arguments)
 
         mapped = jax.vmap(on_one, (0, 0, -1), -1, axis_size=len(self.is_real))

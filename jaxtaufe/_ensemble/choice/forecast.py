@@ -60,7 +60,7 @@ def _solution(model: Model, t_end: float) -> Iterator[_Point]:
     parameters = tuple(np.asarray(value, real_dtype()) for value in parameter_values(model))
     point, steps = _Point(0.0, np.array(initial_counts(model), np.float64), parameters), 0
     events, event_state, late, stop = network_of(model).events, None, 0.0, t_end
-    is_watched = any(event.watches_counts for event in events)
+    reads_counts = any(event.watches_counts for event in events)
     while True:
         if events:
             point, event_state, stop, late = _after_events(model, point, event_state, late)
@@ -70,7 +70,7 @@ def _solution(model: Model, t_end: float) -> Iterator[_Point]:
             yield point
             if (steps := steps + 1) >= _MOST_STEPS or point.counts.max() > largest_count():
                 return
-            if is_watched and point.t < min(stop, t_end):
+            if reads_counts and point.t < min(stop, t_end):
                 after, event_state, *_ = _after_events(model, point, event_state, point.t)
                 if has_fired := not jax.tree.all(jax.tree.map(np.array_equal, after, point)):
                     point, late = after, point.t

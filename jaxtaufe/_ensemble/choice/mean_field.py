@@ -24,7 +24,7 @@ from ..._model.formula import Values
 from ..._model.model import Model, network_of, values_at
 from ..._model.network import Network
 from ..._model.reaction import Channel
-from ..._stepping.time_scales import largest
+from ..._stepping.paces import largest
 
 # One size for every use, so that the rates compile once.
 _BATCH = 128

@@ -14,12 +14,12 @@ from ..._jaxpr.checks import Checks
 from ..._jaxpr.precision import count_dtype, largest_count, real, real_dtype
 from ..._jaxpr.rows import Rows, on_rows, pack, per_row, unpack
 from ..._jaxpr.staging import compact, stage
-from ..._model.model import Model, network_of, parameter_values, values_at
+from ..._model.model import Model, network_of, parameter_values, values_at, with_values
 from ..._random.draws import Draws, replica_key
 from ..._stepping.context import Context, State
 from ..._stepping.leaping import OVERFLOW_REMEDY, fire
 from ..._stepping.method import FixedStepMethod
-from ..._stepping.time_scales import (
+from ..._stepping.paces import (
     environment_times,
     fastest_turnover,
     flows,
@@ -28,7 +28,6 @@ from ..._stepping.time_scales import (
     weighted_lags,
 )
 from ..._stepping.with_events import inner_memory, with_events
-from ..loops.runner import swept
 from .mean_field import quick_jit
 
 # The pilot's size and seed are its own, so the step never depends on the run's.
@@ -155,7 +154,7 @@ def _keys() -> Any:
 def _start(model: Model, sweep: Mapping[str, Array], end: Array) -> _Progress:
     def start(key: Any, own: Mapping[str, Array]) -> State:
         context = Context(Draws.at_start(key), Checks())
-        return with_events(_PilotLeap(), model).init(swept(model, own), context)
+        return with_events(_PilotLeap(), model).init(with_values(model, own), context)
 
     state = compact(lambda: pack(jax.vmap(start)(_keys(), sweep)))()
     return _Progress(state, real(0), _FIRST_STEP * end, jnp.uint32(0), real(0), jnp.asarray(False))
@@ -172,7 +171,7 @@ def _advance(
         def step_one(key: Any, own: Mapping[str, Array], state: State) -> tuple[State, Array]:
             context = Context(Draws(key, pilot.steps), Checks())
             method = with_events(_PilotLeap(), model)
-            after = method.step(swept(model, own), state, pilot.t, pilot.dt, context)
+            after = method.step(with_values(model, own), state, pilot.t, pilot.dt, context)
             return after, context.checks.passed()
 
         state, passed = jax.vmap(step_one)(keys, sweep, unpack(pilot.state))

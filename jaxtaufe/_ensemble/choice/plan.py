@@ -15,7 +15,7 @@ from ..._methods.taufe2 import TauFE2
 from ..._model.model import Model, in_working_precision
 from ..._stepping.leaping import LeapingMethod
 from ..._stepping.method import FixedStepMethod, Method
-from ..._stepping.time_scales import FOLLOW_THE_ENVIRONMENT, WORST_LAG_ERROR
+from ..._stepping.paces import FOLLOW_THE_ENVIRONMENT, WORST_LAG_ERROR
 from .cheapest import Choice, cheapest
 from .prospects import Prospects, prospects_of
 

@@ -6,17 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..._jaxpr.walk import all_equations
-from ..._model.graph import Graph, walk
 from ..._model.network import Network
-from ..._model.reaction import Channel
+from .limits import passed_limit
 from .mean_field import mean_rates, stoichiometry
 from .pilot import Snapshot, Survey
 
 # Probes reach this many times as far from the mean as the pilot did, but stay near their counts.
 _REACH, _LARGEST_MOVE = 2.5, 0.25
-# A rate that falls by this factor within the width of Poisson noise has been stopped.
-_STOPPED = 1e-4
 # Each probe takes every rate for every species, so a huge network gets few.
 _MOST_RATES = 6e6
 
@@ -56,7 +52,7 @@ def time_scales(network: Network, survey: Survey, is_swept: bool) -> TimeScales:
         for x in (seen.lag_error, seen.environment_time)
     )
     population = 1 / fastest if fastest > 0 else math.inf
-    return TimeScales(population, environment, lag, _limit(network, probes), seen)
+    return TimeScales(population, environment, lag, passed_limit(network, *probes), seen)
 
 
 def early_lag_error(seen: Snapshot, times: np.ndarray) -> float:
@@ -97,37 +93,3 @@ def _fastest_relaxation(network: Network, probes: _Probes) -> float:
     slopes = (above - below) @ stoichiometry(network) / widths[..., None]
     valid = slopes[np.isfinite(slopes).all(axis=(1, 2))]
     return float(np.abs(np.linalg.eigvals(valid)).max(initial=0))
-
-
-def _limit(network: Network, probes: _Probes) -> str | None:
-    """Find a reaction that stops, or whose rate turns bad, through a count that it changes."""
-    places = {name: i for i, name in enumerate(network.species)}
-    for r, channel in enumerate(network.channels):
-        for name in channel.formula.reads & channel.change.keys():
-            i, ahead = places[name], int(channel.change[name] < 0)
-            after, before = probes.rates[ahead, :, i, r], probes.rates[1 - ahead, :, i, r]
-            # Running out of a reactant is a limit that every leap keeps.
-            has_reactant = probes.counts[ahead, :, i] >= channel.reactants.get(name, 0)
-            if _tests_equality(channel, name):
-                return (
-                    f"a leap would pass over the one count of {name} that {channel.title} asks for"
-                )
-            if (has_reactant & (before > 0) & ~(after > _STOPPED * before)).any():
-                return f"a leap would overshoot the count of {name} at which {channel.title} stops"
-    return None
-
-
-def _tests_equality(channel: Channel, species: str) -> bool:
-    """Whether its rate asks for one value of a count, other than zero, which no leap passes."""
-    for case in channel.formula.cases.values():
-        if not any(
-            each.primitive.name in ("eq", "ne") for each in all_equations(case.program.jaxpr)
-        ):
-            continue
-        for node in walk([Graph().of_case(case)], lambda node: species in node.reads):
-            if node.op in ("eq", "ne"):
-                parts = walk(node.operands, lambda node: species in node.reads)
-                is_with_zero = any(x.op == "constant" and not x.detail.any() for x in node.operands)
-                if not is_with_zero or any(part.op in ("add", "sub") for part in parts):
-                    return True
-    return False

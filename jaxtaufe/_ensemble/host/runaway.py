@@ -10,13 +10,13 @@ from jax import Array
 
 from ..._errors import SimulationError
 from ..._jaxpr.precision import count_dtype, largest_count
-from ..._model.model import Model, initial_counts, network_of, parameter_values
+from ..._model.model import Model, initial_counts, network_of, parameter_values, with_values
 from ..._stepping.method import EventMethod
 from ..choice.mean_field import mean_rates, stoichiometry
+from ..condition import Condition
 from ..job import Job
-from ..loops.condition import Condition
 from ..loops.pool import EVENTS_PER_EPOCH
-from ..loops.runner import Chunk, Report, Runner, swept
+from ..loops.runner import Chunk, Report, Runner
 
 # Below this count, chance matters too much for the rate equations to be trusted.
 _LARGE_COUNT = 2000
@@ -90,7 +90,7 @@ class RunawayGuard:
             return
         own = {name: np.asarray(values)[lane] for name, values in chunk.identity.sweep.items()}
         allowance = self._max_events - events[lane]
-        model = swept(self._model, own)
+        model = with_values(self._model, own)
         if self._condition:
             fate = _foresee(model, counts[lane], t[lane], self._t_end, 0, np.inf, self._condition)
         else:

@@ -1,1 +1,1 @@
-"""The compiled loops, which alone know of `vmap` and of the clock."""
+"""The compiled loops that take a run's replicas through time."""

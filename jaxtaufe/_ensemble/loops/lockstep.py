@@ -12,13 +12,13 @@ from jax import Array, lax
 from ..._jaxpr.checks import Checks
 from ..._jaxpr.precision import real
 from ..._jaxpr.staging import Staged, stage
-from ..._model.model import Model
+from ..._model.model import Model, with_values
 from ..._random.draws import Draws
 from ..._stepping.context import Context, State
 from ..._stepping.method import FixedStepMethod
 from ..._stepping.with_events import with_events
 from ..schedule import Block
-from .runner import Chunk, Identity, Records, Report, Runner, Tallies, swept, where
+from .runner import Chunk, Identity, Records, Report, Runner, Tallies, where
 
 
 class Moving(NamedTuple):
@@ -144,7 +144,7 @@ class Lockstep(Runner):
     ) -> tuple[State, Tallies]:
         context = Context(Draws(identity.key, number.astype(jnp.uint32)), checks)
         method = with_events(self.method, model)
-        after = method.step(swept(model, identity.sweep), state, t, dt, context)
+        after = method.step(with_values(model, identity.sweep), state, t, dt, context)
         return after, context.tallies
 
 

@@ -18,8 +18,8 @@ from ..._jaxpr.staging import stage
 from ..._model.model import Model
 from ..._stepping.context import State
 from ..._stepping.method import EventMethod, FixedStepMethod, Method
+from ..condition import Condition
 from ..schedule import Block, Schedule
-from .condition import Condition
 from .lockstep import Lockstep, Moving, OutputInterval, at_rest, report_of, step_range
 from .packing import for_each_group, put_back, take
 from .pool import Pool, Time

@@ -15,14 +15,14 @@ from jax import Array, lax
 from ..._jaxpr.checks import Checks
 from ..._jaxpr.precision import real
 from ..._jaxpr.staging import Staged, stage
-from ..._model.model import Model
+from ..._model.model import Model, with_values
 from ..._random.draws import Draws
 from ..._stepping.context import Context, State
 from ..._stepping.method import EventMethod
 from ..._stepping.with_events import with_events
 from ..schedule import Block
 from .packing import for_each_group, put_back, take
-from .runner import Chunk, Identity, Report, Runner, Tallies, swept, where
+from .runner import Chunk, Identity, Report, Runner, Tallies, where
 
 _RUNNING, _ARRIVED, _FAILED = range(3)
 # A burst ends when a quarter of its replicas have stopped, which is looked at once a stride.
@@ -147,7 +147,7 @@ class Pool(Runner):
     ) -> tuple[Array, State, Tallies]:
         context = Context(Draws(identity.key, ticks.events, epoch), checks)
         method = with_events(self.method, model)
-        wait, after = method.step(swept(model, identity.sweep), state, ticks.now[0], context)
+        wait, after = method.step(with_values(model, identity.sweep), state, ticks.now[0], context)
         return wait, after, context.tallies
 
     def _burst(

@@ -82,7 +82,7 @@ class Runner(ABC):
 
     def init(self, model: Model, identity: Identity, checks: Checks) -> State:
         context = Context(Draws.at_start(identity.key), checks)
-        return with_events(self.method, model).init(swept(model, identity.sweep), context)
+        return with_events(self.method, model).init(with_values(model, identity.sweep), context)
 
     def observe(self, state: State, derived: tuple[Array, ...] = ()) -> tuple[Array, ...]:
         return (*state.counts, *derived, *(state.environment if self.record_environment else ()))
@@ -95,7 +95,7 @@ class Runner(ABC):
             return ()
 
         def of_one(identity: Identity, state: State, t: Array, number: Array) -> tuple[Array, ...]:
-            own = swept(model, identity.sweep)
+            own = with_values(model, identity.sweep)
             return tuple(map(real, read_outputs(self.method, own, state, t, identity.key, number)))
 
         shared = (jnp.broadcast_to(each, state.counts[0].shape) for each in (t, number))
@@ -114,11 +114,6 @@ class Runner(ABC):
     @abstractmethod
     def repeat_step(self, model: Model, replica: Chunk, block: Block, checks: Checks) -> None:
         """Take the next step of one failed `replica` again, so that `checks` can explain it."""
-
-
-def swept(model: Model, sweep: Mapping[str, Any]) -> Model:
-    """The model with one replica's own parameters and initial counts."""
-    return with_values(model, sweep)
 
 
 def recorded_names(model: Model, with_environment: bool) -> list[str]:

@@ -13,7 +13,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from ..._jaxpr.precision import real
-from ..._jaxpr.user_functions import Scope
+from ..._jaxpr.scopes import Scope
 from ..._model.formula import TIME
 from ..._model.printing import EXACT
 from .expression import (

@@ -79,8 +79,8 @@ def test_the_limit_is_right_for_any_class_structure(seed, shape, density):
 def test_both_time_steppers_agree_with_the_matrix_exponential(method, seed, shape, exits):
     chain = random_chain(seed, shape, 1.5, exits=exits)
     times = np.array([0, 1e-5, 0.03, 0.5, 0.501, 4])
-    watched = sparse.csr_array((1, chain.size + 1))
-    snapshots = list(method(chain, np.append(chain.start, 0), times, watched))
+    monitored = sparse.csr_array((1, chain.size + 1))
+    snapshots = list(method(chain, np.append(chain.start, 0), times, monitored))
     for time, (law, _) in zip(times, snapshots, strict=True):
         exact = chain.start @ linalg.expm(time * generator(chain))
         np.testing.assert_allclose(law, [*exact, 1 - exact.sum()], atol=2e-9)
@@ -91,11 +91,11 @@ def test_krylov_steps_follow_a_travelling_front():
     # Pure birth has one defective eigenvalue, which is the worst case for rational methods.
     counts = np.arange(1500)
     chain = chain_of(sparse.eye_array(1500, k=1), counts[:, None], 1.0 * (counts == 0))
-    watched = sparse.csr_array(1.0 * (np.abs(np.arange(1501) - 700) < 100)[None])
+    monitored = sparse.csr_array(1.0 * (np.abs(np.arange(1501) - 700) < 100)[None])
     times = np.array([300.0, 1100.0])
-    snapshots = list(evolution._by_krylov(chain, np.append(chain.start, 0), times, watched))
+    snapshots = list(evolution._by_krylov(chain, np.append(chain.start, 0), times, monitored))
     for time, (law, _) in zip(times, snapshots, strict=True):
         np.testing.assert_allclose(law[:-1], stats.poisson(time).pmf(counts), atol=1e-10)
-    # The front has crossed the watched states between the two times.
+    # The front has crossed the monitored states between the two times.
     assert snapshots[0][1] < 1e-9
     assert snapshots[1][1] == pytest.approx(1, abs=0.01)

@@ -10,7 +10,7 @@ from sampling import assert_mean, assert_variance
 from scipy.stats import poisson
 
 import jaxtaufe as jt
-from jaxtaufe._ensemble.loops.condition import trace_condition
+from jaxtaufe._ensemble.condition import trace_condition
 from jaxtaufe._methods.registry import METHODS
 
 # X climbs at the rate b and falls at the rate d·X. The trap's rate is negative from X = `edge`.

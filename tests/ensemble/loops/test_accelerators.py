@@ -17,9 +17,9 @@ from jaxtaufe import stats
 from jaxtaufe._analysis.statistics import divergence, gathering
 from jaxtaufe._analysis.statistics.fold import Request, Setting
 from jaxtaufe._analysis.statistics.samples import BlockPosition
+from jaxtaufe._ensemble.condition import trace_condition
 from jaxtaufe._ensemble.host import chunk_run
 from jaxtaufe._ensemble.job import make_job
-from jaxtaufe._ensemble.loops.condition import trace_condition
 from jaxtaufe._ensemble.loops.dispatch import runner_for
 from jaxtaufe._ensemble.loops.passage import passage_runner
 from jaxtaufe._jaxpr.precision import precision

@@ -11,19 +11,12 @@ from jax import Array
 from jax.extend.core import Literal
 from jax.typing import ArrayLike
 
-from ..._errors import JaxtaufeError
-from ..._jaxpr.digest import digest
-from ..._jaxpr.precision import count_dtype, real, real_dtype
-from ..._jaxpr.user_functions import (
-    LookUp,
-    NamedCounts,
-    Program,
-    call_with_counts,
-    explained,
-    in_either_type,
-    trace,
-)
-from ..._jaxpr.walk import all_equations
+from .._errors import JaxtaufeError
+from .._jaxpr.digest import digest
+from .._jaxpr.precision import count_dtype, real, real_dtype
+from .._jaxpr.scopes import LookUp, NamedCounts, call_with_counts, warn_of_array_names
+from .._jaxpr.user_functions import TracedFunction, explained, in_either_type, trace
+from .._jaxpr.walk import all_equations
 
 _EXAMPLE = "`lambda n: n[0] <= 50`"
 _USAGE = f"It is a function of one replica's counts, such as {_EXAMPLE}."
@@ -33,7 +26,7 @@ _USAGE = f"It is a function of one replica's counts, such as {_EXAMPLE}."
 class Condition:
     """Equal programs are equal conditions, so a new lambda of the same text does not recompile."""
 
-    _program: Program = field(compare=False)
+    _program: TracedFunction = field(compare=False)
     digest: str
 
     def __call__(self, counts: Sequence[ArrayLike]) -> Array:
@@ -66,6 +59,7 @@ def trace_condition(
         )
     constants = parameters or {}
     names = {*species, *constants}
+    warn_of_array_names(function, constants)
 
     def call(count_named: LookUp) -> Array:
         def look_up(name: str) -> Array:
@@ -88,7 +82,7 @@ def trace_condition(
             )
         return answer.reshape(())
 
-    def trace_with(dtype: np.dtype) -> Program:
+    def trace_with(dtype: np.dtype) -> TracedFunction:
         inputs = dict.fromkeys(species, jax.ShapeDtypeStruct((), dtype))
         # Checkpoints hold the digest, which the precision of matrix products would change.
         return trace(call, inputs, full_precision=False)
