@@ -132,9 +132,11 @@ def test_a_named_time_course_keeps_its_horizons():
 def test_a_species_named_like_an_attribute_of_arrays():
     model = jt.Model({"T": 0, "X": 0}, [jt.Reaction("-> T", rate=1)])
     counts = [[1, 2], [3, 4]]
-    assert observed(lambda n: n.T[1], counts, model).tolist() == [2, 4]
+    with pytest.warns(jt.JaxtaufeWarning, match="that of the array"):
+        assert observed(lambda n: n.T[1], counts, model).tolist() == [2, 4]
     assert observed(lambda n: n["T"], counts, model).tolist() == [1, 3]
-    with pytest.raises(jt.JaxtaufeError, match=r"Write `n\['T'\]`"):
+    refused = pytest.raises(jt.JaxtaufeError, match=r"Write `n\['T'\]`")
+    with pytest.warns(jt.JaxtaufeWarning, match="that of the array"), refused:
         observed(lambda n: n.X + n.T, counts, model)
 
 

@@ -105,7 +105,7 @@ class Distribution:
 
     def probability(self, condition: Callable[[Scope], ArrayLike]) -> xr.DataArray:
         """That `condition` holds, which is a function of the counts as for `first_passage`."""
-        holds = row_test(condition, self.species, self._parameters)(self.counts)
+        holds = row_test(condition, self.species, self._parameters or {})(self.counts)
         return self._labelled("probability", self.probabilities @ holds)
 
     def to_xarray(self) -> xr.Dataset:
