@@ -185,7 +185,8 @@ def test_the_name_of_a_model_is_enough(tmp_path):
         command = [*COMMAND, "run", "bimodal-switch"]
         result = subprocess.run(command, capture_output=True, text=True, env=own_cache(tmp_path))
         assert (result.returncode, result.stderr) == (0, "")
-        assert f"4096 replicas, {DEFAULT_METHOD}" in result.stdout
+        assert "4096 replicas, taufe2" in result.stdout
+        assert "auto: taufe2 takes about" in result.stdout
         return {path.name for path in (tmp_path / "jaxtaufe").iterdir()}
 
     first = run_and_list_cache()
