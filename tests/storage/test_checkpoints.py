@@ -219,6 +219,7 @@ def test_a_signal_stops_an_endless_run_within_seconds(number, tmp_path):
     path = tmp_path / "run"
     options = {"checkpoint": str(path), "checkpoint_every": 1, "dt": 1e-7, "dawdle": 1e-3}
     with started(tmp_path / "out.npz", ["paths"], **options) as process:
+        assert process.stdout.readline().startswith("This run will take roughly")
         assert process.stdout.readline() == "writing\n"
         time.sleep(0.5)
         process.send_signal(number)
