@@ -20,10 +20,10 @@ def announce(job: Job, layout: Layout) -> None:
         count = job.choice.expected
     else:
         return  # Only a forecast could tell, and a named method does not wait for one.
-    unit, setup = job.method.cost(network_of(job.model))
+    unit = job.method.cost(network_of(job.model)).unit
     platform = layout.devices[0].platform
     cores = layout.threads * len(layout.devices) if platform == "cpu" else 1
-    seconds = setup + count * unit * len(layout.share) / cores
+    seconds = count * unit * len(layout.share) / cores
     if not _LONG_SECONDS <= seconds < float("inf") or layout.share.start:
         return
     where = f"{cores} CPU core{'s' * (cores > 1)}"
