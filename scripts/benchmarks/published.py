@@ -175,16 +175,21 @@ def _run_exact(
     began = time.perf_counter()
     model, reach = jt.load(path), t_end * _FIRST_SHARE
     run, timing = _simulate(model, reach, 1, method="gillespie")
-    setup = time.perf_counter() - began
+    setup, notes = time.perf_counter() - began, []
     cost = _SECONDS_PER_EVENT + _SECONDS_PER_RATE * len(model.reactions)
     while reach < t_end and (work := run.diagnostics["events"] * cost) < budget / 2:
         growth = min(budget / work, _MOST_GROWTH) if work else _MOST_GROWTH
-        reach = min(float(f"{reach * growth:.2g}"), t_end)
-        run, timing = _simulate(model, reach, 1, method="gillespie")
+        further = min(float(f"{reach * growth:.2g}"), t_end)
+        try:
+            run, timing = _simulate(model, further, 1, method="gillespie")
+        except jt.SimulationError as error:  # A rare replica may explode.
+            notes.append(f"to t={further:g}, gillespie ends with an error: {str(error)[:100]}")
+            break
+        reach = further
         setup += timing.compile_seconds
     seconds = timing.seconds - timing.compile_seconds
     exact = _outcome(run, setup + seconds, seconds)
-    peers, notes = {}, []
+    peers = {}
     for name in PEERS:
         try:
             peers[name] = _time_peer(name, path, model, exact, _PEER_SHARE * budget)
