@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from ..._ensemble.loops.runner import Records, by_replica
 from ..._ensemble.loops.whole_run import WholeRun, run_to_end
 from ..._ensemble.schedule import Schedule, make_schedule, output_times
 from ..._errors import JaxtaufeError, warn
+from ..._jaxpr.no_derivative import refusing_derivatives
 from ..._jaxpr.precision import count_dtype, real
 from ..._methods.registry import DEFAULT_METHOD, MethodLike
 from ..._model.model import Model, check_model, initial_counts, network_of, parameter_values
@@ -283,14 +284,7 @@ def _check_captured(observable: Observable, outer_changes: dict[int, Array]) -> 
         )
 
 
-@jax.custom_jvp
-def _only_once(values: PyTree) -> PyTree:
-    return values
-
-
-@_only_once.defjvp
-def _refuse_second_derivative(primals: PyTree, tangents: PyTree) -> NoReturn:
-    raise JaxtaufeError(
-        "`expectation` gives first derivatives only. For a curvature, take differences of its "
-        "gradients, or use the product of its Jacobian with itself."
-    )
+_only_once = refusing_derivatives(
+    "`expectation` gives first derivatives only. For a curvature, take differences of its "
+    "gradients, or use the product of its Jacobian with itself."
+)

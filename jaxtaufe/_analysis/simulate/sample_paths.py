@@ -1,13 +1,12 @@
 """`sample_paths`: the engine as a pure function, for use under `jit` and `vmap`."""
 
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._arguments import PyTree, Times, is_traced, whole_number
+from ..._arguments import Times, is_traced, whole_number
 from ..._ensemble.choice.plan import make_plan
 from ..._ensemble.job import MOST_REPLICAS, check_range
 from ..._ensemble.loops.dispatch import runner_for
@@ -15,6 +14,7 @@ from ..._ensemble.loops.runner import by_replica
 from ..._ensemble.loops.whole_run import run_to_end
 from ..._ensemble.schedule import make_schedule, output_times
 from ..._errors import JaxtaufeError, warn
+from ..._jaxpr.no_derivative import refusing_derivatives
 from ..._jaxpr.precision import count_dtype, real
 from ..._methods.registry import DEFAULT_METHOD, MethodLike
 from ..._model.model import Model, check_model, initial_counts, network_of, parameter_values
@@ -78,14 +78,7 @@ def checked_seed_words(seed: Any) -> Array:
     return jnp.stack([high, seed]).astype(jnp.uint32)
 
 
-@jax.custom_jvp
-def _not_differentiable(values: PyTree) -> PyTree:
-    return values
-
-
-@_not_differentiable.defjvp
-def _refuse_gradient(primals: PyTree, tangents: PyTree) -> NoReturn:
-    raise JaxtaufeError(
-        "Counts are integers, so a gradient through `sample_paths` would be zero whatever the "
-        "truth. Use `expectation` or `sensitivity`."
-    )
+_not_differentiable = refusing_derivatives(
+    "Counts are integers, so a gradient through `sample_paths` would be zero whatever the "
+    "truth. Use `expectation` or `sensitivity`."
+)
