@@ -57,7 +57,7 @@ def gene_moments(on, off, k):
 
 @pytest.mark.parametrize(
     ("on", "off", "k", "method"),
-    [(1, 20, 200, "gillespie"), (5000, 5000, 2000, "taufe2"), (1, 1, 2e5, "deed-poisson")],
+    [(1, 20, 200, "gillespie"), (5000, 5000, 2e4, "taufe2"), (1, 1, 2e5, "deed-poisson")],
 )
 def test_a_gene_at_any_speed(on, off, k, method):
     result = run(GENE.with_params(on=on, off=off, k=k), [10])
